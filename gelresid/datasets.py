@@ -1,0 +1,41 @@
+"""The data sets that ship with the package; ``data/README.md`` gives their sources."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from gelresid import checks
+
+NAMES = ("wealth", "mroz", "euler")
+
+
+def read_table(name: str) -> pd.DataFrame:
+    """Read one of the shipped tables, from inside the wheel or from beside a checkout."""
+    package = Path(__file__).parent
+    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
+    return pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+
+
+def load(name: str) -> pd.DataFrame:
+    """Load an example data set.
+
+    Parameters
+    ----------
+    name : {"wealth", "mroz", "euler"}
+        ``"wealth"``: 9,275 households of the 1991 Survey of Income and Program Participation
+        (Abadie 2003; Wooldridge's ``401ksubs``). ``"mroz"``: 753 married women in 1975, of whom
+        428 have a wage (Mroz 1987). ``"euler"``: 201 quarters of US consumption growth and real
+        returns, with their lags (from FRED and the Bureau of Labor Statistics, through
+        statsmodels' ``macrodata``).
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy.
+
+    Examples
+    --------
+    >>> load("euler").columns.tolist()
+    ['c', 'R', 'c1', 'R1']
+    """
+    return read_table(checks.choice(name, NAMES, "The data set's name"))

@@ -1,0 +1,42 @@
+"""Short text and HTML forms for the objects that a notebook shows."""
+
+import html
+import math
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number with some significant digits, in fixed notation where that is short."""
+    if not math.isfinite(value):
+        return str(value)
+    if value == 0:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e7:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def probability(value: float) -> str:
+    """Write a p-value, keeping the size of a small one."""
+    return f"{value:.1e}" if 0 < value < 5e-4 else f"{value:.3f}"
+
+
+class Card:
+    """Shows an object as a title over a few labelled facts."""
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, facts = self._card()
+        width = max(map(len, facts))
+        return "\n".join([title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())])
+
+    def _repr_html_(self) -> str:
+        title, facts = self._card()
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{html.escape(key)}</th><td {left}>{html.escape(fact)}</td></tr>"
+            for key, fact in facts.items()
+        )
+        head = f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>'
+        return f'<table class="tex2jax_ignore"><thead>{head}</thead><tbody>{rows}</tbody></table>'
