@@ -1,0 +1,162 @@
+"""Linear algebra whose answers do not depend on the units of the variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, row_blocks
+
+# A variable counts as dependent when less than this share of its length is its own.
+RANK_TOLERANCE = 1e-11
+# Above this share the cross-product matrix has lost few enough digits to be factored directly.
+_WELL_CONDITIONED = 1e-2
+
+
+def cross(left: FloatArray, right: FloatArray, weights: FloatArray | None = None) -> FloatArray:
+    """Sum the weighted outer products of two sets of variables."""
+    if left.size <= CACHE_CELLS:
+        return left @ (right if weights is None else right * weights).T
+    total = np.zeros((len(left), len(right)))
+    for rows in row_blocks(left.shape[1], len(left) + len(right)):
+        block = right[:, rows] if weights is None else right[:, rows] * weights[rows]
+        total += left[:, rows] @ block.T
+    return total
+
+
+def cholesky(matrix: FloatArray) -> FloatArray | None:
+    """Give the lower Cholesky factor, or None if the matrix is not positive definite."""
+    factor, info = lapack.dpotrf(matrix, lower=True)
+    return None if info else factor
+
+
+def solve_factored(factor: FloatArray, right: FloatArray) -> FloatArray:
+    """Solve a system from the lower Cholesky factor of its matrix."""
+    return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
+
+
+def invert_lower(factor: FloatArray) -> FloatArray:
+    """Invert a lower triangular matrix."""
+    return lapack.dtrtri(factor, lower=True)[0] if factor.size else factor
+
+
+def unit_diagonal(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Rescale symmetric matrices to a unit diagonal; also give the scales."""
+    scale = np.sqrt(np.abs(matrix.diagonal(axis1=-2, axis2=-1)))
+    scale[scale == 0] = 1.0
+    return matrix / scale[..., None] / scale[..., None, :], scale
+
+
+def invert(matrix: FloatArray) -> FloatArray:
+    """Invert one symmetric matrix or a stack of them; a singular one gives NaN."""
+    scaled, scale = unit_diagonal(matrix)
+    try:
+        return np.linalg.inv(scaled) / scale[..., None] / scale[..., None, :]
+    except np.linalg.LinAlgError:
+        if matrix.ndim == 2:
+            return np.full_like(matrix, np.nan)
+        return np.array([invert(one) for one in matrix])
+
+
+def relative_eigen(matrix: FloatArray, gauge: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Give the eigenvalues of one symmetric matrix relative to another, and their axes."""
+    values, axes, info = lapack.dsygv(matrix, gauge)
+    if info:
+        values, axes, _ = lapack.dsygv(matrix, np.diag(np.abs(gauge.diagonal()) + 1e-300))
+    return values, axes
+
+
+def singular_direction(matrix: FloatArray, tolerance: float = 1e-13) -> FloatArray | None:
+    """Give a direction in which a semidefinite matrix vanishes, in units of its diagonal."""
+    if not matrix.size or not np.isfinite(matrix).all():
+        return None
+    values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
+    return vectors[:, 0] if values[0] < tolerance else None
+
+
+def independent_columns(matrix: FloatArray) -> list[int]:
+    """List the columns that are not combinations of earlier ones."""
+    kept: list[int] = []
+    basis = np.zeros((len(matrix), min(matrix.shape)))
+    for position, column in enumerate(matrix.T):
+        used = basis[:, : len(kept)]
+        own = column - used @ (used.T @ column)
+        own -= used @ (used.T @ own)
+        length = np.linalg.norm(own)
+        if len(kept) < len(matrix) and length > RANK_TOLERANCE * np.linalg.norm(column):
+            basis[:, len(kept)] = own / length
+            kept.append(position)
+    return kept
+
+
+def triangular_factor(variables: FloatArray, weights: FloatArray | None = None) -> FloatArray:
+    """Give the R of a QR decomposition of the weighted observations, a block at a time."""
+    factor = np.zeros((0, len(variables)))
+    for rows in row_blocks(variables.shape[1], len(variables)):
+        block = variables[:, rows]
+        if weights is not None:
+            block = block * np.sqrt(weights[rows])
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block.T]), mode="r"))
+    return factor
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A change of basis: ``basis @ variables[kept]`` has the identity as its mean square.
+
+    ``dependent`` maps each variable left out to the kept ones that it is made of.
+    """
+
+    kept: list[int]
+    basis: FloatArray
+    dependent: dict[int, list[int]]
+
+    def overwrite(self, variables: FloatArray) -> FloatArray:
+        """Apply the change of basis in the memory of its argument."""
+        kept = self.kept if self.dependent else slice(None)
+        result = variables[: len(self.kept)]
+        for rows in row_blocks(variables.shape[1], 2 * len(variables)):
+            result[:, rows] = self.basis @ variables[kept, rows]
+        return result
+
+
+def whiten(variables: FloatArray, weights: FloatArray | None = None) -> Whitening:
+    """Find an orthonormal basis for the variables, leaving out the later of dependent ones."""
+    root_total = np.sqrt(variables.shape[1] if weights is None else weights.sum())
+    gram = cross(variables, variables, weights)
+    lower = cholesky(gram)
+    if lower is not None and (lower.diagonal() > _WELL_CONDITIONED * gram.diagonal() ** 0.5).all():
+        return Whitening(list(range(len(gram))), invert_lower(lower) * root_total, {})
+    factor = triangular_factor(variables, weights)
+    kept = independent_columns(factor)
+    orthogonal, upper = np.linalg.qr(factor[:, kept])
+    signs = np.sign(upper.diagonal())
+    inverse = invert_lower(upper.T)
+    lengths = np.linalg.norm(factor, axis=0)
+    dependent = {}
+    for position in sorted(set(range(len(gram))) - set(kept)):
+        shares = np.abs(factor[:, position] @ orthogonal @ inverse) * lengths[kept]
+        dependent[position] = [kept[i] for i in np.flatnonzero(shares > 1e-7 * lengths[position])]
+    return Whitening(kept, signs[:, None] * inverse * root_total, dependent)
+
+
+def pivot_columns(rows: FloatArray) -> list[int]:
+    """Choose the coordinates in which independent linear equations are best solved."""
+    scaled = rows / np.abs(rows).max(axis=1, keepdims=True)
+    return sorted((lapack.dgeqp3(scaled)[1][: len(rows)] - 1).tolist())
+
+
+def null_basis(rows: FloatArray) -> FloatArray:
+    """Span the directions that leave independent linear equations unchanged.
+
+    Elimination, unlike a rotation, keeps coordinates with unlike units apart, and leaves a
+    coordinate that is fixed outright exactly where it is.
+    """
+    basis = np.eye(rows.shape[1])
+    if not len(rows):
+        return basis
+    pivots = pivot_columns(rows)
+    free = [position for position in range(len(basis)) if position not in pivots]
+    basis = basis[:, free]
+    basis[pivots] = -np.linalg.solve(rows[:, pivots], rows[:, free])
+    return basis

@@ -1,0 +1,75 @@
+"""Seeded work in pieces, on whatever joblib backend is active."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from gelresid import checks
+from gelresid.exceptions import InputError
+
+Seed = int | np.random.Generator | None
+Output = TypeVar("Output")
+
+
+def seed_sequence(seed: Seed) -> np.random.SeedSequence:
+    """Turn a user's seed into a root from which independent streams are spawned."""
+    if isinstance(seed, np.random.Generator):
+        return np.random.SeedSequence(seed.integers(2**63, size=2).tolist())
+    return np.random.SeedSequence(None if seed is None else checks.whole(seed, "seed", least=0))
+
+
+def piece_sizes(total: int, most: int) -> list[int]:
+    """Cut a number of repetitions into pieces of at most some size."""
+    return [min(most, total - start) for start in range(0, total, most)]
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _on_one_thread(work: Callable[..., Output], arguments: tuple[Any, ...]) -> Output:
+    # BLAS rounds differently on different numbers of threads, and workers are given fewer.
+    with _thread_pools().limit(limits=1):
+        return work(*arguments)
+
+
+def run_pieces(
+    work: Callable[..., Output],
+    pieces: Sequence[tuple[Any, ...]],
+    sizes: Sequence[int],
+    *,
+    n_jobs: int | None,
+    label: str,
+    progress: bool = True,
+) -> Iterator[Output]:
+    """Yield ``work(*piece)`` for each piece in order; a bar appears if that takes a while."""
+    import joblib
+    from tqdm import tqdm
+
+    if n_jobs is not None and (not checks.is_number(n_jobs) or n_jobs == 0 or n_jobs % 1):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    calls = (joblib.delayed(_on_one_thread)(work, piece) for piece in pieces)
+    outputs = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+    with tqdm(total=sum(sizes), desc=label, delay=2.0, disable=not progress, leave=False) as bar:
+        for output, size in zip(outputs, sizes, strict=True):
+            yield output
+            bar.update(size)
+
+
+def repeat(
+    work: Callable[[int, np.random.SeedSequence], Output],
+    reps: int,
+    most: int,
+    *,
+    seed: Seed,
+    n_jobs: int | None,
+    label: str,
+) -> list[Output]:
+    """Run ``work(count, stream)`` on pieces that depend on the seed but not on the workers."""
+    sizes = piece_sizes(checks.whole(reps, "reps"), most)
+    pieces = list(zip(sizes, seed_sequence(seed).spawn(len(sizes)), strict=True))
+    return list(run_pieces(work, pieces, sizes, n_jobs=n_jobs, label=label))
