@@ -1,0 +1,1 @@
+"""From text and a data frame to arrays and a differentiable residual."""

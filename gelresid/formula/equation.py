@@ -1,0 +1,160 @@
+"""A formula bound to its rows: the residual, predictions, and further expressions."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gelresid import checks
+from gelresid.exceptions import DataError, FormulaError, UnsupportedError
+from gelresid.formula import arithmetic, code, columns, frames, rows
+from gelresid.formula.expression import Expression, Input, Node, Variable
+from gelresid.formula.indexes import LinearIndex, list_variables
+from gelresid.formula.parameters import Parameters
+from gelresid.formula.scope import RESIDUAL, Scope
+from gelresid.formula.tokens import alias, column_label, quote
+from gelresid.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Equation:
+    """Everything needed to evaluate arithmetic on a model's rows.
+
+    ``right`` is the translated right side, and None for a model given by its moments.
+    """
+
+    scope: Scope
+    rows: rows.Rows
+    evaluator: code.Evaluator
+    parameters: Parameters
+    indexes: dict[str, LinearIndex]
+    residual_node: Node | None = None
+    right: str | None = None
+
+    @cached_property
+    def variables(self) -> tuple[Variable, ...]:
+        """List the indexes, then the named parameters."""
+        return list_variables(list(self.indexes.values()), len(self.scope.parameters))
+
+    def _moving(self) -> dict[str, Node]:
+        keys = [*self.indexes, *self.scope.parameters.values()]
+        moving: dict[str, Node] = {key: Input(number) for number, key in enumerate(keys)}
+        return moving if self.residual_node is None else moving | {RESIDUAL: self.residual_node}
+
+    def compile(self, text: str) -> Node:
+        """Compile translated arithmetic on the model's rows."""
+        self._require_residual(text)
+        return arithmetic.Compiler(self.evaluator, self._moving()).compile(code.parse(text))
+
+    def bind(self, node: Node, extra: tuple[Variable, ...] = ()) -> Expression:
+        """Make a node a function of the model's parameters."""
+        variables = self.variables + extra
+        return Expression(node, variables, self.evaluator.size, self.parameters.start)
+
+    @cached_property
+    def residual(self) -> Expression:
+        """Give the left side minus the right."""
+        return self.bind(self.compile(RESIDUAL))
+
+    def _require_residual(self, text: str) -> None:
+        if RESIDUAL in text and self.residual_node is None:
+            raise UnsupportedError(
+                "This model has no residual. Give GELModel.from_moments a function as residual=, "
+                "or describe another expression with density(), cdf() or expectation()."
+            )
+
+    def fitted(self, params: FloatArray) -> FloatArray:
+        """Evaluate the right side."""
+        if self.right is None:
+            raise UnsupportedError(
+                "A model given by its moments has no right side to predict. Use resid, or "
+                "evaluate your own function at params."
+            )
+        return self.bind(self.compile(self.right)).values(params)
+
+    def expression(
+        self, text: Any, caller: Mapping[str, Any], spike: arithmetic.Spike | None = None
+    ) -> Expression:
+        """Compile new arithmetic in columns, parameters and ``resid``."""
+        if not isinstance(text, str):
+            raise FormulaError(f"Give the expression as text, such as 'resid^2', not {text!r:.60}.")
+        design = self.parameters.names[: self.parameters.n_design]
+        coefficients = [name for name in design if name not in self.scope.labels]
+        names = [*self.scope.parameters, *coefficients]
+        scope = Scope(self.scope.frame, names, ChainMap(dict(caller), self.scope.borrowed))
+        translated = scope.translate(text, residual=True)
+        self._require_residual(translated)
+        variables = rows.gather(scope)
+        if masks := rows.find_missing({k: self.rows.take(v) for k, v in variables.items()}):
+            raise DataError(
+                f"Values are missing in rows that the fit used: {rows.describe_missing(masks)}. "
+                "Drop those rows and fit again."
+            )
+        moving, extra = self._moving(), []
+        for name in scope.used.intersection(coefficients):
+            row = self.parameters.basis[self.parameters.names.index(name)]
+            moving[alias(quote(name))] = Input(len(self.variables) + len(extra))
+            extra.append(Variable(slice(0, len(row)), row[:, None]))
+        compiler = arithmetic.Compiler(
+            rows.evaluator_on(scope, variables, self.rows), moving, spike
+        )
+        return self.bind(compiler.compile(code.parse(translated)), tuple(extra))
+
+    def predict(self, params: FloatArray, newdata: Any) -> pd.Series:
+        """Evaluate the right side on new rows; those with missing values give NaN."""
+        if self.right is None:
+            self.fitted(params)
+        scope = Scope(frames.snapshot(newdata), (), {}, trusted=self.scope.trusted)
+        scope.objects = self.scope.objects
+        indexes = {key: index for key, index in self.indexes.items() if key in str(self.right)}
+        text = " ".join([str(self.right), *(str(index.spec.formula) for index in indexes.values())])
+        scope.columns = {key: column for key, column in self.scope.columns.items() if key in text}
+        variables = rows.gather(scope)
+        kept = rows.select_rows(scope.frame.index, rows.find_missing(variables))
+        result = np.full(len(scope.frame), np.nan)
+        if len(kept.index):
+            evaluator = rows.evaluator_on(scope, variables, kept)
+            self._require_same_kinds(evaluator, variables)
+            evaluator.learnt = dict(self.evaluator.learnt)
+            rebuilt = self.indexes | {key: index.on(evaluator) for key, index in indexes.items()}
+            values = replace(self, evaluator=evaluator, indexes=rebuilt).fitted(params)
+            columns.require_finite(values, "The prediction")
+            result[slice(None) if kept.keep is None else kept.keep] = values
+        return pd.Series(result, index=scope.frame.index)
+
+    def _require_same_kinds(self, evaluator: code.Evaluator, variables: Mapping[str, Any]) -> None:
+        for key in variables:
+            old, new = self.evaluator.namespace[key], evaluator.namespace[key]
+            if old.dtype.kind in "bf":
+                columns.as_numbers(new, column_label(key))
+            elif old.dtype.kind == "O" and new.dtype.kind in "bf":
+                # A categorical of numbers may come back as plain numbers.
+                evaluator.namespace[key] = new.astype(object).astype("category")
+
+
+def require_defined(expression: Expression, params: FloatArray, label: str) -> FloatArray:
+    """Evaluate an expression, naming the part at fault if it is not finite."""
+    values = expression.values(params)
+    if not np.isfinite(values).all():
+        arithmetic.blame_constants(expression.root)
+        remedy = "Check the data, and that the parameters (or their starts) are in its domain."
+        columns.require_finite(values, label, remedy)
+    return values
+
+
+def require_used(scope: Scope) -> None:
+    """Refuse named parameters that no formula mentions, or that share a name with a column."""
+    if clashes := [name for name in scope.parameters if name in scope.labels]:
+        raise FormulaError(
+            f"{checks.listing(clashes)} is both a parameter and a column of the data. Rename one. "
+            "To start a coefficient from a value, use fit(start_params=...)."
+        )
+    if unused := [name for name in scope.parameters if name not in scope.used]:
+        raise FormulaError(
+            f"params names {checks.listing(unused)}, which the formula never mentions. Remove "
+            "it, or correct the spelling."
+        )

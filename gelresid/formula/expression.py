@@ -1,0 +1,222 @@
+"""A function of the parameters with one value a row, and its derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from gelresid.exceptions import FormulaError, GELError
+from gelresid.formula.jets import Jet
+from gelresid.numerics import differences
+from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.linalg import cross
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What an expression depends on: one parameter, or a linear index of a run of them."""
+
+    span: slice
+    loadings: FloatArray | None = None
+
+    def value(self, params: FloatArray) -> Any:
+        """Give the parameter, or the index in each row."""
+        if self.loadings is None:
+            return params[self.span.start]
+        return params[self.span] @ self.loadings
+
+
+class Node(Protocol):
+    """A part of an expression; ``inputs`` numbers the variables that it depends on."""
+
+    @property
+    def inputs(self) -> frozenset[int]: ...
+
+    def evaluate(self, variables: Sequence[Jet]) -> Jet: ...
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A value that involves no parameter."""
+
+    value: Any
+    label: str = ""
+    inputs: frozenset[int] = frozenset()
+
+    def evaluate(self, variables: Sequence[Jet]) -> Jet:
+        return Jet(self.value)
+
+
+@dataclass(frozen=True)
+class Input:
+    """One of the variables."""
+
+    number: int
+
+    @property
+    def inputs(self) -> frozenset[int]:
+        return frozenset([self.number])
+
+    def evaluate(self, variables: Sequence[Jet]) -> Jet:
+        return variables[self.number]
+
+
+@dataclass(frozen=True)
+class Exact:
+    """An operation whose derivatives are known."""
+
+    rule: Callable[..., Jet]
+    arguments: tuple[Node, ...]
+
+    @cached_property
+    def inputs(self) -> frozenset[int]:
+        return frozenset().union(*(argument.inputs for argument in self.arguments))
+
+    def evaluate(self, variables: Sequence[Jet]) -> Jet:
+        return self.rule(*[argument.evaluate(variables) for argument in self.arguments])
+
+
+@dataclass(frozen=True)
+class Numerical(Exact):
+    """A call to a function of the user's; the last arguments are passed as ``keywords``."""
+
+    rule: Callable[..., Any]
+    label: str = ""
+    keywords: tuple[str, ...] = ()
+
+    def evaluate(self, variables: Sequence[Jet]) -> Jet:
+        moving = sorted(number for number in self.inputs if variables[number].first)
+
+        def shifted(shift: FloatArray) -> FloatArray:
+            plain = [Jet(variable.value) for variable in variables]
+            for number, amount in zip(moving, shift, strict=True):
+                plain[number].value = plain[number].value + amount
+            return self._call([argument.evaluate(plain).value for argument in self.arguments])
+
+        value = shifted(np.zeros(len(moving)))
+        sizes = np.array([np.abs(variables[number].value).mean() for number in moving])
+        first, steps = differences.first_derivatives(shifted, value, sizes)
+        second = differences.second_derivatives(shifted, value, steps)
+        pairs = zip(*np.triu_indices(len(moving)), strict=True)
+        bends = {(moving[i], moving[j]): second[i, j] for i, j in pairs}
+        return Jet(value, dict(zip(moving, first, strict=True)), bends)
+
+    def _call(self, values: list[Any]) -> FloatArray:
+        split = len(values) - len(self.keywords)
+        named = dict(zip(self.keywords, values[split:], strict=True))
+        try:
+            return np.asarray(self.rule(*values[:split], **named), dtype=float)
+        except GELError:
+            raise
+        except Exception as error:
+            raise FormulaError(
+                f"Evaluating {self.label} failed with {type(error).__name__}: {error}. It must "
+                "take and return arrays, and return NaN where it is not defined."
+            ) from error
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A scalar function of the parameters in each of ``size`` rows."""
+
+    root: Node
+    variables: tuple[Variable, ...]
+    size: int
+    start: FloatArray
+    _latest: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": {}}
+
+    def _evaluate(self, params: FloatArray, derivatives: bool) -> Jet:
+        inputs = [
+            Jet(variable.value(params), {number: 1.0} if derivatives else None)
+            if number in self.root.inputs
+            else Jet(0.0)
+            for number, variable in enumerate(self.variables)
+        ]
+        with np.errstate(all="ignore"):
+            jet = self.root.evaluate(inputs)
+        if np.shape(jet.value) != (self.size,):
+            if np.size(jet.value) != 1:
+                raise FormulaError(
+                    f"An expression gives shape {np.shape(jet.value)}, not one value for each of "
+                    f"the {self.size:,} rows. Check what your functions return."
+                )
+            jet.value = np.full(self.size, np.ravel(jet.value)[0])
+        return jet
+
+    def values(self, params: FloatArray) -> FloatArray:
+        """Evaluate without derivatives."""
+        key, latest = self._latest.get("at", (None, None))
+        return latest.values if key == params.tobytes() else self._evaluate(params, False).value
+
+    def at(self, params: FloatArray) -> "Expansion":
+        """Evaluate with derivatives; the latest answer is kept, as it is often wanted again."""
+        key, latest = self._latest.get("at", (None, None))
+        if key != params.tobytes():
+            jet = self._evaluate(params, True)
+            # With no second derivative the gradient is the same at all parameters.
+            gradient = self._gradient(jet) if jet.second or not latest else latest.gradient
+            latest = Expansion(jet.value, gradient, jet.second, self.variables)
+            self._latest["at"] = (params.tobytes(), latest)
+        return latest
+
+    @cached_property
+    def bent(self) -> list[tuple[slice, slice]]:
+        """List the pairs of runs of parameters in which there are second derivatives."""
+        if not self._latest:
+            self.at(self.start)
+        return [
+            (self.variables[i].span, self.variables[j].span)
+            for i, j in self._latest["at"][1].second
+        ]
+
+    def _gradient(self, jet: Jet) -> FloatArray:
+        gradient = np.zeros((len(self.start), self.size))
+        for number, slope in jet.first.items():
+            variable = self.variables[number]
+            loadings = [1.0] if variable.loadings is None else variable.loadings
+            for row, loading in zip(gradient[variable.span], loadings, strict=True):
+                row += loading * slope
+        return gradient
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """An expression at given parameters; second derivatives are kept in factored form."""
+
+    values: FloatArray
+    gradient: FloatArray
+    second: dict[tuple[int, int], Any]
+    variables: tuple[Variable, ...]
+
+    def _loadings(self, number: int) -> FloatArray:
+        loadings = self.variables[number].loadings
+        loadings = np.ones((1, 1)) if loadings is None else loadings
+        return np.broadcast_to(loadings, (len(loadings), len(self.values)))
+
+    def curvature(self, weights: FloatArray) -> FloatArray:
+        """Sum the rows' Hessians with weights."""
+        total = np.zeros((len(self.gradient), len(self.gradient)))
+        for (i, j), bend in self.second.items():
+            left, right = self.variables[i], self.variables[j]
+            if left.loadings is None and right.loadings is None:
+                block = np.array([[weights @ bend if np.ndim(bend) else weights.sum() * bend]])
+            else:
+                block = cross(self._loadings(i), self._loadings(j), weights * bend)
+            total[left.span, right.span] += block
+            if i != j:
+                total[right.span, left.span] += block.T
+        return total
+
+    def trace(self, matrix: FloatArray) -> FloatArray:
+        """Give each row's trace of its Hessian times a symmetric matrix."""
+        total = np.zeros(len(self.values))
+        for (i, j), bend in self.second.items():
+            block = matrix[self.variables[i].span, self.variables[j].span]
+            form = (self._loadings(i) * (block @ self._loadings(j))).sum(axis=0)
+            total += (1 if i == j else 2) * bend * form
+        return total

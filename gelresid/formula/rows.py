@@ -1,0 +1,79 @@
+"""The one mask that decides which rows of the data a model uses."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gelresid.checks import counted
+from gelresid.exceptions import DataError
+from gelresid.formula import columns
+from gelresid.formula.code import Evaluator
+from gelresid.formula.scope import Scope
+from gelresid.formula.tokens import column_label
+from gelresid.numerics.arrays import BoolArray
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows in use, out of those of the data; ``keep`` is None when all are."""
+
+    labels: pd.Index
+    keep: BoolArray | None = None
+    n_missing: int = 0
+    n_weightless: int = 0
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """Give the labels of the rows in use."""
+        return self.labels if self.keep is None else self.labels[self.keep]
+
+    def take(self, values: Any) -> Any:
+        """Cut a full column down to the rows in use."""
+        return values if self.keep is None else values[self.keep]
+
+
+def gather(scope: Scope) -> dict[str, Any]:
+    """Fetch every variable that the translated formulas mention, by alias."""
+    return {key: scope.fetch(column) for key, column in scope.columns.items()}
+
+
+def find_missing(variables: Mapping[str, Any]) -> dict[str, BoolArray]:
+    """Mark the missing values of those variables that have any."""
+    masks = {key: columns.missing_rows(values) for key, values in variables.items()}
+    return {column_label(key): mask for key, mask in masks.items() if mask.any()}
+
+
+def describe_missing(masks: Mapping[str, BoolArray]) -> str:
+    """Count missing values by variable, for a message."""
+    return ", ".join(f"{name!r} in {counted(mask.sum(), 'row')}" for name, mask in masks.items())
+
+
+def select_rows(
+    labels: pd.Index,
+    masks: Mapping[str, BoolArray],
+    missing: str = "drop",
+    weightless: BoolArray | None = None,
+) -> Rows:
+    """Leave out the rows with a missing value or no weight."""
+    if masks and missing == "raise":
+        raise DataError(
+            f"Values are missing: {describe_missing(masks)}. Fill them in, or use missing='drop'."
+        )
+    if not masks and (weightless is None or not weightless.any()):
+        return Rows(labels)
+    absent = np.logical_or.reduce([np.zeros(len(labels), bool), *masks.values()])
+    keep = ~absent if weightless is None else ~(absent | weightless)
+    return Rows(labels, keep, int(absent.sum()), int((~keep & ~absent).sum()))
+
+
+def evaluator_on(scope: Scope, variables: Mapping[str, Any], rows: Rows) -> Evaluator:
+    """Set up the evaluation of code on the rows in use."""
+    cleaned = {
+        key: columns.clean(values, rows.keep, column_label(key))
+        for key, values in variables.items()
+    }
+    return Evaluator(scope.objects | cleaned, len(rows.index), scope.trusted)

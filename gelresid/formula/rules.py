@@ -1,0 +1,164 @@
+"""The exact derivatives of the built-in functions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from gelresid.formula.jets import Jet, chain, multiply, select
+
+
+def _phi(x: Any) -> Any:
+    return np.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+# Each entry gives the first two derivatives from the argument x and the value f.
+_DERIVATIVES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
+    np.exp: lambda x, f: (f, f),
+    np.expm1: lambda x, f: (np.exp(x), np.exp(x)),
+    np.exp2: lambda x, f: (f * math.log(2), f * math.log(2) ** 2),
+    np.log: lambda x, f: (1 / x, -1 / x**2),
+    np.log2: lambda x, f: (1 / x / math.log(2), -1 / x**2 / math.log(2)),
+    np.log10: lambda x, f: (1 / x / math.log(10), -1 / x**2 / math.log(10)),
+    np.log1p: lambda x, f: (1 / (1 + x), -1 / (1 + x) ** 2),
+    np.square: lambda x, f: (2 * x, 2.0),
+    np.abs: lambda x, f: (np.sign(x), 0.0),
+    np.sin: lambda x, f: (np.cos(x), -f),
+    np.cos: lambda x, f: (-np.sin(x), -f),
+    np.tan: lambda x, f: (1 + f**2, 2 * f * (1 + f**2)),
+    np.sinh: lambda x, f: (np.cosh(x), f),
+    np.cosh: lambda x, f: (np.sinh(x), f),
+    np.tanh: lambda x, f: (1 - f**2, -2 * f * (1 - f**2)),
+    np.arcsin: lambda x, f: ((1 - x**2) ** -0.5, x * (1 - x**2) ** -1.5),
+    np.arccos: lambda x, f: (-((1 - x**2) ** -0.5), -x * (1 - x**2) ** -1.5),
+    np.arctan: lambda x, f: (1 / (1 + x**2), -2 * x / (1 + x**2) ** 2),
+    np.arcsinh: lambda x, f: ((1 + x**2) ** -0.5, -x * (1 + x**2) ** -1.5),
+    np.arccosh: lambda x, f: ((x**2 - 1) ** -0.5, -x * (x**2 - 1) ** -1.5),
+    np.arctanh: lambda x, f: (1 / (1 - x**2), 2 * x / (1 - x**2) ** 2),
+    special.expit: lambda x, f: (f * (1 - f), f * (1 - f) * (1 - 2 * f)),
+    special.logit: lambda x, f: (1 / (x - x**2), (2 * x - 1) / (x - x**2) ** 2),
+    special.ndtr: lambda x, f: (_phi(x), -x * _phi(x)),
+    special.ndtri: lambda x, f: (1 / _phi(f), f / _phi(f) ** 2),
+    special.gammaln: lambda x, f: (special.digamma(x), special.polygamma(1, x)),
+}
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A function of one argument whose derivatives are tabulated above."""
+
+    function: np.ufunc
+
+    def __call__(self, a: Jet) -> Jet:
+        value = self.function(a.value)
+        if not a.first:
+            return Jet(value)
+        return chain(a, value, *_DERIVATIVES[self.function](a.value, value))
+
+
+def normal_density(a: Jet) -> Jet:
+    """Give the standard normal density."""
+    x, value = a.value, _phi(a.value)
+    return chain(a, value, -x * value, (x * x - 1) * value)
+
+
+def _off_zero(base: Any, derivative: Any) -> Any:
+    # A row whose base is zero whatever the parameters, as in (b*x)^0.5 at x = 0, is constant.
+    return np.where((base == 0) & ~np.isfinite(derivative), 0.0, derivative)
+
+
+def power(a: Jet, b: Jet) -> Jet:
+    """Give ``a ** b``."""
+    x, y = a.value, b.value
+    value = x**y
+    if not b.first:
+        slope, bend = y * x ** (y - 1), y * (y - 1) * x ** (y - 2)
+        return chain(a, value, _off_zero(x, slope), _off_zero(x, bend))
+    logarithm = Jet(_off_zero(x, np.log(x)))
+    if a.first:
+        logarithm = chain(a, logarithm.value, _off_zero(x, 1 / x), _off_zero(x, -1 / x**2))
+    return chain(multiply(logarithm, b), value, value, value)
+
+
+def square_root(a: Jet) -> Jet:
+    """Give ``a ** 0.5``."""
+    return power(a, Jet(0.5))
+
+
+def _kinked(condition: Any, a: Jet, b: Jet) -> Jet:
+    # Second derivatives of zero, not absent ones: the gradient changes with the parameters.
+    chosen = select(condition | np.isnan(a.value), a, b)
+    return chain(chosen, chosen.value, 1.0, 0.0)
+
+
+def maximum(a: Jet, b: Jet) -> Jet:
+    """Give the larger of two values, or NaN if either is."""
+    return _kinked(a.value >= b.value, a, b)
+
+
+def minimum(a: Jet, b: Jet) -> Jet:
+    """Give the smaller of two values, or NaN if either is."""
+    return _kinked(a.value <= b.value, a, b)
+
+
+def _with_derivatives(series: list[float]) -> np.ndarray:
+    rows = [polynomial.polyder(series, order) for order in range(3)]
+    return np.array([np.pad(row, (0, len(series) - len(row))) for row in rows])
+
+
+_SERIES_RADIUS = 0.02
+_ASINH_SERIES = _with_derivatives([1, 0, -1 / 6, 0, 3 / 40, 0, -5 / 112, 0, 35 / 1152])
+_EXPM1_SERIES = _with_derivatives([1 / math.factorial(n + 1) for n in range(9)])
+
+
+def _over_argument(a: Jet, value: Any, slope: Any, bend: Any, series: np.ndarray) -> Jet:
+    """Give ``f(t)/t`` for an ``f`` that vanishes at zero; near there, from its Taylor series."""
+    t = np.atleast_1d(a.value)
+    parts = np.empty((3, *t.shape))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = 1 / t
+        parts[0] = value * inverse
+        parts[1] = (slope - parts[0]) * inverse
+        parts[2] = (bend - 2 * parts[1]) * inverse
+    near = np.abs(t) < _SERIES_RADIUS
+    powers = np.ones((series.shape[1], np.count_nonzero(near)))
+    powers[1] = t[near]
+    for order in range(2, len(powers)):
+        np.multiply(powers[order - 1], powers[1], out=powers[order])
+    parts[:, near] = series @ powers
+    return chain(a, *parts.reshape(3, *np.shape(a.value)))
+
+
+def ihs(y: Jet, theta: Jet) -> Jet:
+    """Give ``asinh(theta*y)/theta``, accurately at and near ``theta = 0``."""
+    t = y.value * theta.value
+    square = 1 / (1 + t * t)
+    slope = np.sqrt(square)
+    bend = -t * slope * square
+    if not y.first and np.ndim(theta.value) == 0 and square.min() < 1 - _SERIES_RADIUS**2:
+        # The usual case. Cancellation in the rows near zero is negligible beside the others.
+        value = np.arcsinh(t) / theta.value
+        first = (y.value * slope - value) / theta.value
+        return chain(theta, value, first, (y.value * y.value * bend - 2 * first) / theta.value)
+    return multiply(
+        y, _over_argument(multiply(y, theta), np.arcsinh(t), slope, bend, _ASINH_SERIES)
+    )
+
+
+def boxcox(y: Jet, lam: Jet) -> Jet:
+    """Give ``(y**lam - 1)/lam``, accurately at and near ``lam = 0``."""
+    logarithm = Smooth(np.log)(y)
+    # A huge finite stand-in for log(0) gives the limit -1/lam and its derivatives.
+    logarithm.value = np.where((y.value == 0) & (lam.value > 0), -1e90, logarithm.value)
+    t = multiply(logarithm, lam)
+    growth = np.exp(t.value)
+    return multiply(logarithm, _over_argument(t, np.expm1(t.value), growth, growth, _EXPM1_SERIES))
+
+
+def is_tabulated(function: Any) -> bool:
+    """Tell whether :class:`Smooth` knows a function."""
+    return isinstance(function, np.ufunc) and function in _DERIVATIVES
