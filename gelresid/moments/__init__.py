@@ -1,0 +1,1 @@
+"""Moment functions, their derivatives, and the sampling scheme that groups their rows."""

@@ -1,0 +1,80 @@
+"""The sampling arguments of a model, checked and lined up with the rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gelresid import checks
+from gelresid.exceptions import DataError
+from gelresid.formula import columns, frames, rows
+from gelresid.formula.scope import Scope
+from gelresid.moments.sampling import Sampling, make_sampling
+from gelresid.numerics.arrays import BoolArray, FloatArray
+
+SAMPLING_ARGUMENTS = ("weights", "freq_weights", "groups")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The weights and cluster labels that were given, on all rows of the data."""
+
+    given: dict[str, pd.Series]
+
+    @classmethod
+    def read(cls, scope: Scope, arguments: dict[str, Any]) -> "Scheme":
+        """Fetch each argument from the data by name, or line it up with the data."""
+        given = {}
+        for label, value in arguments.items():
+            if isinstance(value, str):
+                given[label] = scope.column(value)
+            elif value is not None:
+                given[label] = frames.align(value, scope.frame.index, label).rename(label)
+        return cls(given)
+
+    def select(self, labels: pd.Index, masks: dict[str, BoolArray], missing: str) -> rows.Rows:
+        """Choose the rows that have every variable, and some weight."""
+        masks = masks | rows.find_missing({str(v.name): v for v in self.given.values()})
+        chosen = rows.select_rows(labels, masks, missing)
+        weightless = np.zeros(len(labels), bool)
+        for label in ("weights", "freq_weights"):
+            if label in self.given and len(chosen.index):
+                positions = chosen.take(np.arange(len(labels)))
+                weightless[positions] |= self._weights(label, chosen) == 0
+        chosen = rows.select_rows(labels, masks, missing, weightless)
+        if not len(chosen.index):
+            cause = (
+                f"values are missing ({rows.describe_missing(masks)})" if masks else "none exist"
+            )
+            cause = "each has a weight of zero" if chosen.n_weightless else cause
+            raise DataError(f"No rows are left to fit: {cause}. Check the data.")
+        return chosen
+
+    def _weights(self, label: str, chosen: rows.Rows) -> FloatArray:
+        name = str(self.given[label].name)
+        cleaned = columns.clean(self.given[label], chosen.keep, name)
+        values = np.array(columns.as_numbers(cleaned, name))
+        subject = label if name == label else f"{label} ({name!r})"
+        if (values < 0).any():
+            raise DataError(
+                f"{subject} must not be negative, but are in "
+                f"{checks.counted((values < 0).sum(), 'row')}, down to {values.min():g}."
+            )
+        if not values.any():
+            raise DataError(f"{subject} are all zero. Give some rows a positive weight.")
+        if label == "freq_weights" and (fractional := values[values % 1 != 0]).size:
+            raise DataError(
+                f"{subject} count repeated rows, so must be whole numbers, not {fractional[0]:g}. "
+                "For sampling weights use weights=."
+            )
+        return values
+
+    def sampling(self, chosen: rows.Rows) -> Sampling:
+        """Build the map from the chosen rows to units."""
+        weights, copies = (
+            self._weights(label, chosen) if label in self.given else None
+            for label in ("weights", "freq_weights")
+        )
+        groups = chosen.take(self.given["groups"]) if "groups" in self.given else None
+        return make_sampling(len(chosen.index), weights, copies, groups)

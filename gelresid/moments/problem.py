@@ -1,0 +1,106 @@
+"""A model as the estimators see it: moments, a sampling scheme and parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gelresid.formula.expression import Expression
+from gelresid.formula.parameters import Parameters
+from gelresid.moments.evaluated import Evaluated, Mapped, Product, Rebased, Stacked
+from gelresid.moments.sampling import Sampling
+from gelresid.moments.user import UserMoments
+from gelresid.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Instrumented:
+    """An expression times instruments; an extra moment has the single instrument 1."""
+
+    expression: Expression
+    instruments: FloatArray
+
+    def at(self, params: FloatArray) -> Product:
+        """Evaluate at given parameters."""
+        expansion = self.expression.at(params)
+        bend = expansion.curvature if expansion.second else None
+        return Product(expansion.values, expansion.gradient, self.instruments, bend)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The moment conditions of a model.
+
+    ``main`` is the formula's residual with its orthonormal instruments, and ``others`` the rest.
+    The solver's moments are ``mixing`` times those, and equally ``basis`` times the user's, whose
+    names are ``names``. ``remedy`` is advice for a model with too few moments.
+    """
+
+    main: Instrumented | None
+    others: tuple[Instrumented | UserMoments, ...]
+    names: tuple[str, ...]
+    basis: FloatArray
+    sampling: Sampling
+    parameters: Parameters
+    mixing: FloatArray | None = None
+    remedy: str = ""
+
+    def rows(self, params: FloatArray) -> Evaluated:
+        """Evaluate the moments of each row."""
+        parts: list[Evaluated] = [part.at(params) for part in (self.main, *self.others) if part]
+        if not parts:
+            size = self.sampling.n_rows
+            return Product(np.zeros(size), np.zeros((len(params), size)), np.zeros((0, size)))
+        stacked = parts[0] if len(parts) == 1 else Stacked(parts)
+        return stacked if self.mixing is None else Rebased(stacked, self.mixing)
+
+    def units(self, params: FloatArray) -> Evaluated:
+        """Evaluate the moments of each unit."""
+        rows = self.rows(params)
+        return rows if self.sampling.matrix is None else Mapped(rows, self.sampling)
+
+    @property
+    def instrumental(self) -> bool:
+        """Tell whether every moment is the residual times an instrument."""
+        return self.main is not None and not self.others
+
+    @property
+    def _bent(self) -> list[tuple[slice, slice]]:
+        return self.main.expression.bent if self.main else []
+
+    @property
+    def affine(self) -> bool:
+        """Tell whether this is a linear instrumental-variables model."""
+        return self.instrumental and not self._bent
+
+    @cached_property
+    def linear(self) -> list[int]:
+        """List the coefficients that two-stage least squares can find, given the others."""
+        n_design = self.parameters.n_design if self.main else 0
+        bent = {i for a, b in self._bent if b.stop <= n_design for i in np.r_[a, b]}
+        size = len(self.parameters.names) if self.affine else n_design
+        return [position for position in range(size) if position not in bent]
+
+    def keeping(self, kept: Sequence[int], basis: FloatArray) -> "Problem":
+        """Keep some of the user's moments, with ``basis`` times those as the solver's."""
+        mixing = basis @ self._to_users[list(kept)]
+        mixing = mixing if self.mixing is None else mixing @ self.mixing
+        names = tuple(self.names[position] for position in kept)
+        return replace(self, names=names, basis=basis, mixing=mixing)
+
+    def without(self, dropped: Sequence[int]) -> "Problem":
+        """Leave out some of the user's moments, keeping the rest orthonormal."""
+        kept = [position for position in range(len(self.names)) if position not in dropped]
+        if self.main and not self.others and self.mixing is None and kept == list(range(len(kept))):
+            # The basis is triangular, so the leading instruments are orthonormal as they stand.
+            main = Instrumented(self.main.expression, self.main.instruments[: len(kept)])
+            return replace(
+                self, main=main, names=self.names[: len(kept)], basis=self.basis[kept][:, kept]
+            )
+        upper = np.linalg.qr(self._to_users[kept].T, mode="r")
+        return self.keeping(kept, np.linalg.inv(upper).T)
+
+    @cached_property
+    def _to_users(self) -> FloatArray:
+        return np.linalg.inv(self.basis.T).T

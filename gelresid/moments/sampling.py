@@ -1,0 +1,171 @@
+"""Weights, clusters and smoothing, each as a linear map from rows to units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gelresid.checks import counted
+from gelresid.exceptions import DataError, UnsupportedError
+from gelresid.moments.serial import Smoothing
+from gelresid.numerics.arrays import FloatArray
+
+_MAX_SMOOTHING_CELLS = 300_000_000
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How rows become the units that the solver treats as its observations.
+
+    ``matrix`` maps rows to units, and is None when they are the same. ``counts`` says how many
+    times each unit occurs, and ``copies`` each row; None means once. ``weights`` are the
+    sampling weights, scaled to a mean of one.
+    """
+
+    n_rows: int
+    matrix: Any = None
+    counts: FloatArray | None = None
+    copies: FloatArray | None = None
+    weights: FloatArray | None = None
+    clustered: bool = False
+    smoothing: Smoothing | None = None
+
+    @property
+    def n_units(self) -> int:
+        """Count the distinct units."""
+        return self.n_rows if self.matrix is None else self.matrix.shape[0]
+
+    @cached_property
+    def frequencies(self) -> FloatArray:
+        """Give the count of every unit."""
+        return np.ones(self.n_units) if self.counts is None else self.counts
+
+    @cached_property
+    def size(self) -> float:
+        """Count the units, with their repeats."""
+        return float(self.n_units if self.counts is None else self.counts.sum())
+
+    @property
+    def nobs(self) -> int:
+        """Count the rows, with their repeats."""
+        return self.n_rows if self.copies is None else round(self.copies.sum())
+
+    @cached_property
+    def row_weights(self) -> FloatArray | None:
+        """Give each row's weight in an ordinary average, or None if all are equal."""
+        if self.copies is None or self.weights is None:
+            return self.weights if self.copies is None else self.copies
+        return self.copies * self.weights
+
+    @cached_property
+    def base_probs(self) -> FloatArray:
+        """Give the rows' probabilities before the moment conditions tilt them."""
+        weights = np.ones(self.n_rows) if self.row_weights is None else self.row_weights
+        return weights / weights.sum()
+
+    @property
+    def overlap(self) -> float:
+        """Give the number of smoothed units that are worth one independent one."""
+        return 1.0 if self.smoothing is None else self.smoothing.overlap
+
+    @property
+    def effective_size(self) -> float:
+        """Give the number by which a unit's variance is divided to give a mean's."""
+        return self.size / self.overlap
+
+    @cached_property
+    def extents(self) -> FloatArray:
+        """Give each unit's total weight of rows."""
+        return self.to_units(np.ones(self.n_rows))
+
+    def to_units(self, values: FloatArray) -> FloatArray:
+        """Combine the rows of each variable into units."""
+        return values if self.matrix is None else np.ascontiguousarray((self.matrix @ values.T).T)
+
+    def to_rows(self, weights: FloatArray) -> FloatArray:
+        """Spread weights on units over the rows that they are made of."""
+        return weights if self.matrix is None else (self._transposed @ weights.T).T
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
+
+    def row_probs(self, unit_weights: FloatArray) -> FloatArray:
+        """Turn weights on units into probabilities on rows."""
+        spread = self.to_rows(unit_weights)
+        return spread / spread.sum()
+
+    def smoothed(self, smoothing: Smoothing) -> "Sampling":
+        """Average each row with its neighbours; rows without a full window start no unit."""
+        taps = smoothing.taps(most=self.n_rows)
+        size = self.n_rows - len(taps) + 1
+        if 2 * len(taps) > self.n_rows or len(taps) * size > _MAX_SMOOTHING_CELLS:
+            raise DataError(
+                f"A smoothing bandwidth of {smoothing.bandwidth:g} is too wide for "
+                f"{counted(self.n_rows, 'row')}: the window may span at most half of them, and "
+                f"window times rows may not pass {_MAX_SMOOTHING_CELLS:,}. Lower it."
+            )
+        offsets = np.arange(len(taps))
+        matrix = sparse.diags_array(list(taps), offsets=offsets, shape=(size, self.n_rows)).tocsr()
+        matrix = matrix if self.matrix is None else matrix @ self.matrix
+        return replace(self, matrix=matrix, smoothing=smoothing)
+
+    def resampled(self, counts: FloatArray) -> "Sampling":
+        """Give the scheme of a bootstrap sample, whose units are independent draws."""
+        return replace(self, counts=counts, smoothing=None)
+
+
+def make_sampling(
+    n_rows: int, weights: FloatArray | None, copies: FloatArray | None, groups: pd.Series | None
+) -> Sampling:
+    """Build the scheme for checked weights and cluster labels."""
+    if weights is not None:
+        weights = weights / weights.max()
+        weights /= np.average(weights, weights=copies)
+    plain = Sampling(n_rows, counts=copies, copies=copies, weights=weights)
+    if groups is None:
+        matrix = None if weights is None else sparse.diags_array(weights).tocsr()
+        return replace(plain, matrix=matrix)
+    codes = pd.factorize(groups)[0]
+    entries = np.ones(n_rows) if plain.row_weights is None else plain.row_weights
+    matrix = sparse.csr_array((entries, (codes, np.arange(n_rows))))
+    return replace(plain, matrix=matrix, counts=None, clustered=True)
+
+
+def require_smoothable(sampling: Sampling) -> None:
+    """Refuse to smooth rows that are not one time series."""
+    if sampling.clustered or sampling.copies is not None:
+        raise UnsupportedError(
+            "smooth treats the rows as one time series, so it cannot be combined with groups or "
+            "freq_weights. For a panel, groups alone allows any serial dependence within a unit."
+        )
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Adds a unit at ``-level`` times the mean, which puts zero inside the convex hull."""
+
+    sampling: Sampling
+    level: float
+
+    @property
+    def n_units(self) -> int:
+        return self.sampling.n_units + 1
+
+    @cached_property
+    def counts(self) -> FloatArray:
+        """Give the count of every unit, the added one included."""
+        return np.append(self.sampling.frequencies, 1.0)
+
+    @cached_property
+    def _shares(self) -> FloatArray:
+        return -self.level * self.sampling.frequencies / self.sampling.size
+
+    def to_units(self, values: FloatArray) -> FloatArray:
+        return np.concatenate([values, (values @ self._shares)[..., None]], axis=-1)
+
+    def to_rows(self, weights: FloatArray) -> FloatArray:
+        return weights[:-1] + weights[-1] * self._shares

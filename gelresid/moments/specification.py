@@ -1,0 +1,81 @@
+"""What a user asked for, and the model that is built from it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from gelresid import checks
+from gelresid.exceptions import FormulaError
+from gelresid.formula.equation import Equation
+from gelresid.formula.parameters import named_values
+from gelresid.moments.problem import Problem
+from gelresid.moments.serial import Smoothing, read_smoothing
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The checked arguments of a model; with the data, enough to build it again.
+
+    ``functions`` holds ``moments``, ``residual`` and ``jacobian`` for a model without a formula.
+    ``exog`` names the columns of a model made from arrays.
+    """
+
+    formula: str | None
+    instruments: str | None
+    params: dict[str, float]
+    extra_moments: tuple[str, ...]
+    sampling: dict[str, Any]
+    smoothing: Smoothing | None
+    missing: str
+    functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    exog: list[str] | None = None
+
+
+def specify(
+    formula: str | None,
+    *,
+    instruments: str | None = None,
+    params: Any = None,
+    extra_moments: str | Iterable[str] | None = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    groups: Any = None,
+    smooth: Any = None,
+    missing: str = "drop",
+) -> Specification:
+    """Check the arguments that need no data."""
+    single = isinstance(extra_moments, str) or not isinstance(extra_moments, Iterable)
+    extras: list[Any] = [extra_moments] if single else list(extra_moments or ())
+    extras = [] if extra_moments is None else extras
+    for label, text in [("instruments", instruments), *(("extra_moments", e) for e in extras)]:
+        if not isinstance(text, str) and (text is not None or label != "instruments"):
+            raise FormulaError(
+                f"{label} must be text, such as 'z1 + z2' or 'resid^3', not "
+                f"{type(text).__name__}. For arrays use GELModel.from_arrays."
+            )
+    return Specification(
+        formula,
+        instruments,
+        named_values(params, "params"),
+        tuple(text.strip() for text in extras),
+        {"weights": weights, "freq_weights": freq_weights, "groups": groups},
+        read_smoothing(smooth),
+        checks.choice(missing, ("drop", "raise"), "missing"),
+    )
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """A model built on its data; ``data`` is our own copy, and ``notes`` are its warnings."""
+
+    specification: Specification
+    data: Any
+    equation: Equation
+    problem: Problem
+    response: str
+    notes: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        """Name the model in a line."""
+        return self.specification.formula or "your own moment function"
