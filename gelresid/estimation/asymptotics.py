@@ -1,0 +1,71 @@
+"""The matrices of first-order theory, for one sample or for a stack of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gelresid.moments.evaluated import Evaluated
+from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.linalg import invert
+
+
+def _transposed(matrix: FloatArray) -> FloatArray:
+    return matrix.swapaxes(-1, -2)
+
+
+def quadratic(matrix: FloatArray, vector: FloatArray) -> FloatArray:
+    """Give ``vector' matrix vector``."""
+    return np.einsum("...i,...ij,...j->...", vector, matrix, vector)
+
+
+@dataclass(frozen=True)
+class Asymptotics:
+    """The mean of the moments, their Jacobian G and their uncentred variance Omega.
+
+    The parameters vary only in the span of ``directions``; with none, they are known.
+    """
+
+    mean: FloatArray
+    jacobian: FloatArray
+    omega: FloatArray
+    directions: FloatArray
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        """Give the inverse of Omega."""
+        return invert(self.omega)
+
+    @cached_property
+    def sigma(self) -> FloatArray:
+        """Give Sigma, the variance of the estimates from one unit."""
+        free = self.jacobian @ self.directions
+        return (
+            self.directions @ invert(_transposed(free) @ self.precision @ free) @ self.directions.T
+        )
+
+    @cached_property
+    def influence(self) -> FloatArray:
+        """Give H: a unit moves the estimates by minus H times its moments."""
+        return self.sigma @ _transposed(self.jacobian) @ self.precision
+
+    @cached_property
+    def annihilator(self) -> FloatArray:
+        """Give P: a unit moves the multipliers by minus P times its moments."""
+        return self.precision - self.precision @ self.jacobian @ self.influence
+
+    def score_statistic(self, multipliers: FloatArray) -> FloatArray:
+        """Give the LM statistic of the overidentifying restrictions, for one unit."""
+        return quadratic(self.omega, multipliers)
+
+    def hansen_statistic(self) -> FloatArray:
+        """Give the J statistic, for one unit."""
+        return quadratic(self.precision, self.mean)
+
+
+def average(
+    units: Evaluated, probs: FloatArray, directions: FloatArray, plain: FloatArray | None = None
+) -> Asymptotics:
+    """Average with probabilities; the mean of the moments takes the ``plain`` ones."""
+    mean = units.total(probs if plain is None else plain)
+    return Asymptotics(mean, units.jacobian(probs), units.cross(probs), directions)

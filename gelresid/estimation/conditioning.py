@@ -1,0 +1,78 @@
+"""Preparation of the moments at a preliminary estimate: their basis, and their rank."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation.diagnosis import Finding
+from gelresid.exceptions import DataError, GELError, IdentificationWarning
+from gelresid.formula.columns import require_finite
+from gelresid.formula.indexes import describe_dependence
+from gelresid.moments.problem import Problem
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+
+def _row_values(problem: Problem, params: FloatArray) -> FloatArray:
+    with np.errstate(all="ignore"):
+        return problem.rows(params).values
+
+
+def rebased(problem: Problem, params: FloatArray, kept: Sequence[int]) -> Problem:
+    """Keep some moments, and orthonormalise them at given parameters."""
+    if problem.instrumental or not problem.names:
+        return problem
+    if len(kept) < len(problem.names):
+        problem = problem.without([i for i in range(len(problem.names)) if i not in kept])
+    whitening = linalg.whiten(_row_values(problem, params), problem.sampling.row_weights)
+    if whitening.dependent:
+        return problem
+    return problem.keeping(range(len(problem.names)), whitening.basis @ problem.basis)
+
+
+def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Finding]]:
+    """Drop the moments that repeat others whatever the parameters, and rebase the rest."""
+    if problem.instrumental or not problem.names:
+        return problem, []
+    values = _row_values(problem, params)
+    for name, moment in zip(problem.names, values, strict=True):
+        remedy = "Check the data, and start from parameters at which it is defined."
+        require_finite(moment, f"The moment {name!r} at the starting values", remedy)
+    whitening = linalg.whiten(values)
+    if whitening.dependent:
+        shift = 0.1 * np.cos(np.arange(1.0, len(params) + 1)) * np.where(params == 0, 1.0, params)
+        try:
+            values = np.hstack([values, np.nan_to_num(_row_values(problem, params + shift))])
+        except GELError:
+            values = _row_values(problem, params)
+        whitening = linalg.whiten(np.linalg.solve(problem.basis, values))
+    findings = []
+    if whitening.dependent:
+        message = (
+            f"Redundant moments were dropped: {describe_dependence(whitening, list(problem.names))}."
+            " The degrees of freedom count those that remain."
+        )
+        findings.append(Finding(message, IdentificationWarning))
+    return rebased(problem, params, whitening.kept), findings
+
+
+def require_full_rank(problem: Problem, spread: FloatArray) -> None:
+    """Refuse moments of which a combination is zero in every unit."""
+    if problem.instrumental:
+        # The instruments share one scale, so a vanishing moment shows without rescaling.
+        values, vectors = np.linalg.eigh(spread) if np.isfinite(spread).all() else (None, None)
+        lost = vectors[:, 0] if values is not None and values[0] < 1e-15 * values[-1] else None
+    else:
+        lost = linalg.singular_direction(spread, 1e-15)
+        lost = None if lost is None else lost / linalg.unit_diagonal(spread)[1]
+    if lost is None:
+        return
+    shares = np.abs(lost @ problem.basis) * np.linalg.norm(np.linalg.inv(problem.basis), axis=1)
+    names = [problem.names[i] for i in np.flatnonzero(shares > 1e-4 * shares.max())]
+    unit = "cluster" if problem.sampling.clustered else "row"
+    raise DataError(
+        f"The moment of {checks.listing(names)} is zero in every {unit} at the solution, or a "
+        f"combination of these is. That happens when a dummy picks out a single {unit}, or rows "
+        "that the model fits exactly. Remove the term, or merge its level with another."
+    )

@@ -1,0 +1,196 @@
+"""From a problem to a verified fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation import conditioning, diagnosis, starts
+from gelresid.estimation.carriers import CUE
+from gelresid.estimation.criteria import Criterion, Point, Profile, make_criterion
+from gelresid.estimation.diagnosis import Finding
+from gelresid.estimation.fit import Convergence, Fit, tilts
+from gelresid.estimation.method import Method
+from gelresid.estimation.restrictions import Region, read_region
+from gelresid.estimation.search import Outcome, search
+from gelresid.exceptions import (
+    ConvergenceWarning,
+    ConvexHullError,
+    IdentificationError,
+)
+from gelresid.moments.problem import Problem
+from gelresid.moments.serial import Smoothing, choose_bandwidth
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+_MOMENT_TOLERANCE = 1e-9
+_PRELIMINARY = Method("gel", CUE, tol=1e-7)
+
+
+def estimate(
+    problem: Problem,
+    method: Method,
+    region: Region,
+    given: dict[int, float],
+    smoothing: Smoothing | None = None,
+) -> tuple[Fit, list[Finding]]:
+    """Fit from the ``given`` starts, and list what the user must be warned of."""
+    _require_enough_moments(problem, region)
+    starts.require_relevant(problem, region)
+    candidates = starts.first_starts(problem, region, given)
+    problem, findings = conditioning.condition(problem, candidates[0])
+    _require_enough_moments(problem, region)
+    if smoothing is not None:
+        problem = _smoothed(problem, region, given, smoothing)
+    first_step, two_stage = None, False
+    if method.family == "gmm":
+        first_step, two_stage = first_step_of(problem, region, candidates)
+        candidates = [first_step, *candidates]
+    criterion = make_criterion(problem, method, first_step)
+    outcome = _search(criterion, region, candidates, method)
+    signs = problem.parameters.start.copy()
+    signs[list(given)] = list(given.values())
+    fit, found = _conclude(outcome, criterion, region, method, (candidates[-1], signs))
+    findings += found
+    notes = tuple(
+        finding.message for finding in findings if finding.message != fit.convergence.message
+    )
+    return replace(fit, first_step=first_step, two_stage=two_stage, notes=notes), findings
+
+
+def _require_enough_moments(problem: Problem, region: Region) -> None:
+    if region.n_free > len(problem.names):
+        free = [n for i, n in enumerate(problem.parameters.names) if i not in region.fixed]
+        raise IdentificationError(
+            f"{checks.counted(region.n_free, 'parameter')} but only "
+            f"{checks.counted(len(problem.names), 'moment')}: the parameters are "
+            f"{checks.listing(free)}, and the moments {checks.listing(problem.names) or 'none'}. "
+            + problem.remedy
+        )
+
+
+def _smoothed(
+    problem: Problem, region: Region, given: dict[int, float], smoothing: Smoothing
+) -> Problem:
+    """Smooth the moments, with a bandwidth that restrictions on the fit do not affect."""
+    if smoothing.automatic:
+        if len(problem.names) >= len(problem.parameters.names):
+            region = read_region(problem.parameters)
+        candidates = starts.first_starts(problem, region, given)
+        params = first_step_of(problem, region, candidates)[0]
+        smoothing = choose_bandwidth(smoothing.kernel, problem.units(params).values)
+    return replace(problem, sampling=problem.sampling.smoothed(smoothing))
+
+
+def first_step_of(
+    problem: Problem, region: Region, candidates: list[FloatArray]
+) -> tuple[FloatArray, bool]:
+    """Give two-stage least squares, or CUE where that is undefined or runs away."""
+    if problem.instrumental:
+        run = starts.fixed_weight_run(problem, region, candidates[-1], 1e-9)
+        if run is not None and run.converged:
+            conditioning.require_full_rank(
+                problem, run.point.units.cross(problem.sampling.frequencies)
+            )
+            return run.point.params, True
+    return _search(Profile(problem, CUE), region, candidates, _PRELIMINARY).run.point.params, False
+
+
+def _search(
+    criterion: Criterion, region: Region, candidates: list[FloatArray], method: Method
+) -> Outcome:
+    outcome = search(criterion, region, candidates, method)
+    if outcome is not None and outcome.run.converged:
+        return outcome
+    problem = criterion.problem
+    suspects = [candidates[-1]]
+    if run := starts.fixed_weight_run(problem, region, candidates[0], 1e-9):
+        suspects.append(run.point.params)
+    if outcome is not None:
+        suspects.append(outcome.run.point.params)
+    with np.errstate(all="ignore"):
+        for params in suspects[: None if problem.affine else 2]:
+            spread = problem.units(params).cross(problem.sampling.frequencies)
+            conditioning.require_full_rank(problem, spread)
+    if outcome is None:
+        raise _outside_hull()
+    return outcome
+
+
+def _outside_hull() -> ConvexHullError:
+    return ConvexHullError(
+        "No parameters were found at which zero lies inside the convex hull of the moments, so no "
+        "probabilities on this sample satisfy them. Check the moments and any fixed values; "
+        "otherwise use fit(adjust=True) or method='cue', fewer moments, or other start_params."
+    )
+
+
+def _balance(point: Point, criterion: Criterion, method: Method) -> tuple[Point, float]:
+    """Solve for the multipliers in full, and measure how well their probabilities do."""
+    if point.inner is None or not point.exact:
+        exact = Profile(criterion.problem, method.carrier)
+        exact.adjustment, exact.counts = criterion.adjustment, criterion.counts
+        with np.errstate(all="ignore"):
+            solved = exact.evaluate(point.params, point.multipliers if point.inner else None)
+        if solved is None:
+            return point, np.inf
+        point = replace(solved, value=point.value)
+    assert point.inner is not None
+    counts = criterion.frequencies
+    tilt = tilts(point.units, counts, method, point.multipliers)
+    if not tilt.sum() > 1e-9 * np.abs(tilt).sum() + 1e-12 * counts.sum() * (
+        not method.carrier.positive
+    ):
+        raise _outside_hull()
+    total = point.units.total(tilt / tilt.sum())
+    error = total @ linalg.solve_factored(point.inner.factor, total) * point.inner.bend.sum()
+    return point, float(np.sqrt(max(error, 0.0)))
+
+
+def _conclude(
+    outcome: Outcome,
+    criterion: Criterion,
+    region: Region,
+    method: Method,
+    origins: tuple[FloatArray, FloatArray],
+) -> tuple[Fit, list[Finding]]:
+    """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
+    run, problem, status = outcome.run, criterion.problem, outcome.run.status
+    if run.converged:
+        run = diagnosis.tidy(run, criterion, region, origins[1], method)
+    full_rank = diagnosis.require_identified(run, criterion, region, origins[0])
+    rootless = region.n_free == len(problem.names) and run.point.value > 1e-8
+    if run.converged and not (
+        (full_rank or rootless) and diagnosis.is_true_minimum(run, criterion, region)
+    ):
+        status = "levelled"
+    point, error = _balance(run.point, criterion, method)
+    outer, inner = status == "converged", error <= _MOMENT_TOLERANCE
+    if outer and inner:
+        assert point.inner is not None
+        conditioning.require_full_rank(problem, point.inner.factor @ point.inner.factor.T)
+        findings = diagnosis.describe_minimum(run, criterion, region) + _rival(outcome)
+        message = "Converged."
+    else:
+        status = "unbalanced" if outer else status
+        findings = [diagnosis.describe_failure(run, status, origins[0], criterion)]
+        message = findings[0].message
+    report = Convergence(
+        outer, inner, run.iterations, outcome.n_starts, run.distance, error, message
+    )
+    estimates = problem.parameters.basis @ point.params
+    exact = region.on_bounds(run.resting).fixed
+    estimates[list(exact)] = list(exact.values())
+    held = tuple(sorted(position for finding in findings for position in finding.held))
+    solution = (point.params, estimates, point.multipliers, float(point.value))
+    return Fit(problem, method, region, *solution, report, held), findings
+
+
+def _rival(outcome: Outcome) -> list[Finding]:
+    if outcome.lowest >= outcome.run.point.value - 1e-4 * (1 + outcome.run.point.value):
+        return []
+    message = (
+        "The estimate is a local minimum: from another start the criterion fell lower without "
+        "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
+    )
+    return [Finding(message, ConvergenceWarning)]

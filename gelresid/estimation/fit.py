@@ -1,0 +1,193 @@
+"""The frozen record of a fit, from which every later number is computed."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gelresid.estimation import asymptotics
+from gelresid.estimation.asymptotics import Asymptotics
+from gelresid.estimation.criteria import Criterion, Local, Point, make_criterion
+from gelresid.estimation.method import Method
+from gelresid.estimation.restrictions import Region
+from gelresid.exceptions import ConvergenceError
+from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.problem import Problem
+from gelresid.moments.sampling import Sampling
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a fit ended, with the inner and outer problems apart.
+
+    Attributes
+    ----------
+    outer_converged : bool
+        The gradient is zero and the Hessian is not indefinite.
+    inner_converged : bool
+        The implied probabilities satisfy the moment conditions.
+    iterations, starts : int
+        Newton steps from the winning start, and the number of starts tried.
+    distance : float
+        The length of the remaining Newton step, in standard errors.
+    moment_error : float
+        The length of the probability-weighted mean of the moments, in their standard deviations.
+    message : str
+    """
+
+    outer_converged: bool
+    inner_converged: bool
+    iterations: int
+    starts: int
+    distance: float
+    moment_error: float
+    message: str
+
+    @property
+    def converged(self) -> bool:
+        """Tell whether both problems were solved and verified."""
+        return self.outer_converged and self.inner_converged
+
+
+def shrink_probabilities(probs: FloatArray, base: FloatArray) -> FloatArray:
+    """Mix with the base probabilities just enough to leave none negative."""
+    shift = max(-float((probs / base).min()), 0.0)
+    return np.maximum(probs + shift * base, 0.0) / (1.0 + shift) if shift else probs
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution in the solver's coordinates.
+
+    ``estimates`` are the parameters in the user's coordinates, and ``value`` the criterion.
+    ``held`` lists estimated parameters that first-order theory must treat as known.
+    ``first_step`` is the estimate behind the weight matrix of two-step GMM, and
+    ``two_stage`` says whether that was two-stage least squares.
+    """
+
+    problem: Problem
+    method: Method
+    region: Region
+    params: FloatArray
+    estimates: FloatArray
+    multipliers: FloatArray
+    value: float
+    convergence: Convergence
+    held: tuple[int, ...] = ()
+    first_step: FloatArray | None = None
+    two_stage: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def sampling(self) -> Sampling:
+        """Give the map from rows to units."""
+        return self.problem.sampling
+
+    @property
+    def df_overid(self) -> int:
+        """Count the overidentifying restrictions."""
+        return len(self.problem.names) - self.region.n_free
+
+    def statistic(self, value: float) -> float:
+        """Put a value of the criterion on the chi-squared scale."""
+        return 2 * max(value, 0.0) / self.sampling.overlap
+
+    def require_converged(self, wanted: str) -> None:
+        """Refuse to build on a fit that is not verified."""
+        if not self.convergence.converged:
+            raise ConvergenceError(f"{wanted} needs a converged fit. {self.convergence.message}")
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        """Give the function that was minimised."""
+        return make_criterion(self.problem, self.method, self.first_step)
+
+    @cached_property
+    def expansion(self) -> tuple[Point, Local]:
+        """Give the criterion and its derivatives at the estimate."""
+        with np.errstate(all="ignore"):
+            point = self.criterion.evaluate(self.params, self.multipliers)
+            if point is None:
+                raise ConvergenceError("The criterion is not finite at the estimate. Fit again.")
+            return point, self.criterion.expand(point)
+
+    @cached_property
+    def units(self) -> Evaluated:
+        """Give the moments of the units at the estimate."""
+        return self.problem.units(self.params)
+
+    @cached_property
+    def plain_probs(self) -> FloatArray:
+        """Give the units' probabilities in the sample."""
+        return self.sampling.frequencies / self.sampling.size
+
+    @cached_property
+    def unit_probs(self) -> FloatArray:
+        """Give the units' implied probabilities, which leave out an added observation."""
+        tilt = tilts(self.units, self.sampling.frequencies, self.method, self.multipliers)
+        return tilt / tilt.sum()
+
+    @cached_property
+    def row_probs(self) -> FloatArray:
+        """Give the rows' implied probabilities."""
+        return self.sampling.row_probs(self.unit_probs)
+
+    @cached_property
+    def directions(self) -> FloatArray:
+        """Span the moves of the parameters to which first-order theory applies."""
+        return self.region.directions_holding(self.held)
+
+    @cached_property
+    def plain(self) -> Asymptotics:
+        """Give the matrices from plain sample averages."""
+        return asymptotics.average(self.units, self.plain_probs, self.directions)
+
+    @cached_property
+    def chosen(self) -> Asymptotics:
+        """Give the matrices under the averaging that ``cov_type`` asks for."""
+        if self.method.cov_type != "implied":
+            return self.plain
+        probs = shrink_probabilities(self.unit_probs, self.plain_probs)
+        return asymptotics.average(self.units, probs, self.directions, self.plain_probs)
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """Give the covariance of the estimates, in the user's coordinates."""
+        basis = self.problem.parameters.basis
+        if not self.convergence.converged:
+            return np.full_like(basis, np.nan)
+        if self.method.cov_type == "misspecified":
+            inner = self._sandwich() * self.sampling.overlap
+        else:
+            inner = self.chosen.sigma / self.sampling.effective_size
+        covariance = basis @ inner @ basis.T
+        for positions, value in ((list(self.region.fixed), 0.0), (list(self.held), np.nan)):
+            covariance[positions, :] = covariance[:, positions] = value
+        return (covariance + covariance.T) / 2
+
+    def _sandwich(self) -> FloatArray:
+        """Give the parameters' block of the sandwich of the joint first-order conditions."""
+        point, local = self.expansion
+        free = self.directions
+        bread = free @ linalg.invert(free.T @ local.hessian @ free) @ free.T
+        with np.errstate(all="ignore"):
+            scores = self.criterion.scores(point, local)
+        return bread @ linalg.cross(scores, scores, self.sampling.frequencies) @ bread
+
+
+def tilts(
+    units: Evaluated, counts: FloatArray, method: Method, multipliers: FloatArray
+) -> FloatArray:
+    """Give the units' implied probabilities before they are normalised."""
+    tilt = np.empty(units.size)
+    with np.errstate(all="ignore"):
+        for rows, block in units.blocks():
+            v = block.project(multipliers) * (counts[rows] > 0)
+            tilt[rows] = counts[rows] * method.carrier.terms(v)[1]
+    return tilt

@@ -1,0 +1,177 @@
+"""Newton's method on a criterion, safeguarded against saddles, bounds and long steps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gelresid.estimation.criteria import Criterion, Local, Point
+from gelresid.estimation.multipliers import EXACT
+from gelresid.estimation.restrictions import Region
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+# A distance, in standard errors, that is accepted once rounding stops it from falling.
+_ROUNDING_DISTANCE = 1e-5
+_LOOSE = 1e-3
+
+
+@dataclass(frozen=True)
+class Step:
+    """A move, its length in the local metric, and the least curvature relative to that metric.
+
+    ``resting`` numbers the bounds that the move keeps to.
+    """
+
+    move: FloatArray
+    length: float
+    curvature: float
+    resting: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a minimisation ended; ``status`` is "converged", "iterations" or "stalled"."""
+
+    point: Point
+    local: Local
+    status: str
+    iterations: int
+    distance: float
+    curvature: float
+    resting: tuple[int, ...]
+
+    @property
+    def converged(self) -> bool:
+        """Tell whether the run ended at a verified local minimum."""
+        return self.status == "converged"
+
+
+def metric(local: Local, directions: FloatArray) -> FloatArray:
+    """Measure moves by their effect on the moments, whether of first order or of second."""
+    information = directions.T @ local.information @ directions
+    rest = (directions * ((local.hessian - local.information) @ directions)).sum(axis=0)
+    information.flat[:: len(rest) + 1] += np.abs(rest)
+    return information
+
+
+def _newton_step(local: Local, directions: FloatArray, value: float, flip: float = 1.0) -> Step:
+    """Take Newton's step where the criterion is convex, and go downhill where it is not."""
+    if not directions.shape[1]:
+        return Step(np.zeros(len(directions)), 0.0, 1.0)
+    gauge = metric(local, directions)
+    gauge.flat[:: len(gauge) + 1] = gauge.diagonal() * (1 + 1e-14) + (gauge.diagonal() <= 0)
+    curvatures, axes = linalg.relative_eigen(directions.T @ local.hessian @ directions, gauge)
+    frame = directions @ axes
+    slopes = local.gradient @ frame
+    lengths = -slopes / np.maximum(np.abs(curvatures), 1e-9)
+    # The criterion is never negative, so no useful move is much longer than this.
+    reach = math.sqrt(2 * max(value, 0.0))
+    if curvatures[0] < -1e-7:
+        side = np.sign(lengths[0]) if abs(lengths[0]) > 1e-9 * reach else flip
+        lengths[0] = side * max(abs(lengths[0]), 0.5 * reach)
+    length = float(math.sqrt(lengths @ lengths))
+    return Step(frame @ lengths, length, float(curvatures[0]))
+
+
+def _bounded_step(local: Local, region: Region, point: Point) -> Step:
+    """Step within the bounds, resting on those that the criterion presses against."""
+    touching = np.flatnonzero(region.slack(point.params) <= 0).tolist() if region.bounds else []
+    if not touching:
+        return _newton_step(local, region.directions, point.value)
+
+    def attempt(resting: list[int]) -> tuple[Step, list[int]]:
+        for flip in (1.0, -1.0):
+            step = _newton_step(local, region.on_bounds(resting).directions, point.value, flip)
+            rates = region.approach(step.move)
+            if not (blocked := [i for i in touching if rates[i] > 0 and i not in resting]):
+                break
+        return Step(step.move, step.length, step.curvature, tuple(resting)), blocked
+
+    step, blocked = attempt([])
+    while blocked:
+        step, blocked = attempt([*step.resting, int(blocked[0])])
+    for number in step.resting:
+        freer, blocked = attempt([other for other in step.resting if other != number])
+        if not blocked:
+            return freer
+    return step
+
+
+def _line_search(
+    criterion: Criterion, region: Region, point: Point, local: Local, step: Step
+) -> Point | None:
+    reach = 2 * math.sqrt(2 * max(point.value, 0.0) + local.unit)
+    length = min(1.0, reach / step.length) if step.length else 1.0
+    fall = max(-float(local.gradient @ step.move), 0.0)
+    # Close to the minimum the fall is lost in rounding, and the step needs no guard.
+    slack = point.error + (1e-7 if fall < 1e-6 * local.unit else 1e-14) * (local.unit + point.value)
+    accuracy = max(_LOOSE * min(fall, 1.0), EXACT)
+    for _ in range(40):
+        params, length = _move(region, point.params, step, length)
+        guess = point.multipliers + local.drift @ (params - point.params)
+        ceiling = point.value - 1e-4 * length * fall + slack
+        trial = criterion.evaluate(params, guess, accuracy, ceiling)
+        if trial is not None and trial.value <= ceiling:
+            return trial
+        length *= 0.35
+    return None
+
+
+def _move(
+    region: Region, params: FloatArray, step: Step, length: float
+) -> tuple[FloatArray, float]:
+    """Move along a step, stopping exactly on the first bound in the way."""
+    if region.bounds:
+        rates = region.approach(step.move)
+        rates[list(step.resting)] = 0.0
+        limits = np.where(rates > 0, region.slack(params) / rates, np.inf)
+        reached = list(step.resting)
+        if limits.min() <= length:
+            length, reached = float(limits.min()), [*reached, int(limits.argmin())]
+        return region.on_bounds(reached).project(params + length * step.move), length
+    return params + length * step.move, length
+
+
+def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, tol: float) -> Run:
+    """Descend from a feasible point until the Newton step is under ``tol`` standard errors."""
+    previous, status, iterations = np.inf, "iterations", 0
+    while True:
+        local = criterion.expand(point)
+        if (
+            not math.isfinite(local.hessian.sum() + local.gradient.sum() + local.unit)
+            or local.unit <= 0
+        ):
+            return Run(point, local, "stalled", iterations, np.inf, np.nan, ())
+        step = _bounded_step(local, region, point)
+        distance = step.length / math.sqrt(local.unit)
+        arrived = distance <= tol or previous / 2 <= distance <= _ROUNDING_DISTANCE
+        if arrived and point.exact:
+            status = "converged"
+            break
+        if arrived:
+            trial = criterion.evaluate(point.params, point.multipliers)
+        elif iterations < maxiter:
+            trial, previous = _line_search(criterion, region, point, local, step), distance
+            iterations += 1
+        else:
+            break
+        if trial is None:
+            status = "stalled"
+            break
+        point = trial
+    return Run(point, local, status, iterations, float(distance), step.curvature, step.resting)
+
+
+def descend(
+    criterion: Criterion,
+    region: Region,
+    start: FloatArray,
+    maxiter: int,
+    tol: float,
+    guess: FloatArray | None = None,
+) -> Run | None:
+    """Minimise from a start; None means that the criterion is infinite there."""
+    with np.errstate(all="ignore"):
+        point = criterion.evaluate(start, guess, _LOOSE if region.n_free else EXACT)
+        return None if point is None else minimise(criterion, region, point, maxiter, tol)

@@ -1,0 +1,172 @@
+"""Fixed values, linear constraints and bounds, and the region of parameters they leave."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gelresid.exceptions import InputError
+from gelresid.formula.hypotheses import Hypothesis, parse_hypothesis
+from gelresid.formula.parameters import Parameters
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Bound:
+    """``side * params[position] >= side * value``, with ``side`` 1 or -1."""
+
+    position: int
+    side: float
+    value: float
+
+
+@dataclass(frozen=True)
+class Region:
+    """Independent equations and bounds in the user's coordinates, applied in the solver's."""
+
+    parameters: Parameters
+    equations: Hypothesis
+    bounds: tuple[Bound, ...] = ()
+
+    @property
+    def n_free(self) -> int:
+        """Count the dimensions that the equations leave."""
+        return len(self.parameters.names) - len(self.equations.values)
+
+    @cached_property
+    def _walls(self) -> tuple[FloatArray, FloatArray]:
+        sides = np.array([bound.side for bound in self.bounds])
+        rows = self.parameters.basis[[bound.position for bound in self.bounds]]
+        return sides[:, None] * rows, sides * [bound.value for bound in self.bounds]
+
+    @cached_property
+    def directions(self) -> FloatArray:
+        """Span the moves that keep to the equations."""
+        return linalg.null_basis(self.equations.matrix @ self.parameters.basis)
+
+    @cached_property
+    def fixed(self) -> dict[int, float]:
+        """Give the parameters that the equations determine, with their values."""
+        matrix, values = self.equations.matrix, self.equations.values
+        if not len(values):
+            return {}
+        pivots, free = linalg.pivot_columns(matrix), linalg.null_basis(matrix)
+        solved = np.linalg.solve(matrix[:, pivots], values)
+        pairs = zip(pivots, solved, strict=True)
+        return {int(i): float(x) for i, x in pairs if not (np.abs(free[i]) > 1e-14).any()}
+
+    def directions_holding(self, positions: Sequence[int]) -> FloatArray:
+        """Span the moves that also leave some parameters where they are."""
+        if not len(positions):
+            return self.directions
+        size = len(self.parameters.names)
+        if not len(self.equations.values) and min(positions) >= self.parameters.n_design:
+            return self.directions[:, [i for i in range(size) if i not in positions]]
+        held = Hypothesis.fixing(dict.fromkeys(positions, 0.0), size)
+        return linalg.null_basis(
+            _independent(self.equations, held)[0].matrix @ self.parameters.basis
+        )
+
+    def under(self, hypothesis: Hypothesis) -> "Region":
+        """Add equations, refusing any that contradict the present ones."""
+        equations, consistent = _independent(self.equations, hypothesis)
+        if not consistent:
+            lines = self.equations.describe(self.parameters.names)
+            lines += hypothesis.describe(self.parameters.names)
+            raise InputError(f"These restrictions contradict each other: {', '.join(lines)}.")
+        return replace(self, equations=equations)
+
+    def slack(self, params: FloatArray) -> FloatArray:
+        """Give the room before each bound; it is zero within rounding of one."""
+        walls, floors = self._walls
+        room = walls @ params - floors
+        return np.where(np.abs(room) <= 1e-13 * (np.abs(walls) @ np.abs(params)), 0.0, room)
+
+    def approach(self, step: FloatArray) -> FloatArray:
+        """Give the rate at which a step uses up the room before each bound."""
+        walls = self._walls[0]
+        rate = -walls @ step
+        return np.where(np.abs(rate) <= 1e-11 * (np.abs(walls) @ np.abs(step)), 0.0, rate)
+
+    def on_bounds(self, numbers: Sequence[int]) -> "Region":
+        """Turn some of the bounds into equations."""
+        if not len(numbers):
+            return self
+        values = {self.bounds[number].position: self.bounds[number].value for number in numbers}
+        held = Hypothesis.fixing(values, len(self.parameters.names))
+        return replace(self, equations=_independent(self.equations, held)[0])
+
+    def project(self, params: FloatArray) -> FloatArray:
+        """Move as few coordinates as it takes to meet the equations."""
+        if not len(self.equations.values):
+            return params
+        rows = self.equations.matrix @ self.parameters.basis
+        pivots, moved = linalg.pivot_columns(rows), params.copy()
+        moved[pivots] = 0.0
+        moved[pivots] = np.linalg.solve(rows[:, pivots], self.equations.values - rows @ moved)
+        return moved
+
+    def enter(self, params: FloatArray) -> FloatArray:
+        """Move a point into the region."""
+        params = self.project(params)
+        crossed: list[int] = []
+        while self.bounds and (room := self.slack(params)).min() < 0:
+            if (number := int(np.flatnonzero(room < 0)[0])) in crossed:
+                name = self.parameters.names[self.bounds[number].position]
+                raise InputError(
+                    f"The bounds on {name!r} exclude the fixed values or constraints. Widen them."
+                )
+            crossed.append(number)
+            params = self.on_bounds(crossed).project(params)
+        return params
+
+
+def _independent(old: Hypothesis, new: Hypothesis) -> tuple[Hypothesis, bool]:
+    """Join equations, dropping those that the others imply; also say whether they agree."""
+    matrix, values = np.vstack([old.matrix, new.matrix]), np.append(old.values, new.values)
+    kept = linalg.independent_columns(matrix.T)
+    joined = Hypothesis(matrix[kept], values[kept])
+    if len(kept) == len(values):
+        return joined, True
+    solution = np.linalg.lstsq(joined.matrix, joined.values, rcond=None)[0]
+    tolerance = 1e-10 * (np.abs(matrix) @ np.abs(solution) + np.abs(values))
+    return joined, bool((np.abs(matrix @ solution - values) <= tolerance).all())
+
+
+def _read_bounds(bounds: Any, parameters: Parameters) -> tuple[Bound, ...]:
+    if bounds is None:
+        return ()
+    if not isinstance(bounds, Mapping):
+        raise InputError("bounds must map names to pairs, such as {'theta': (0, None)}.")
+    found = []
+    for name, pair in bounds.items():
+        try:
+            low, high = pair
+            low, high = (
+                float(-np.inf if low is None else low),
+                float(np.inf if high is None else high),
+            )
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low < high:
+            raise InputError(
+                f"bounds[{name!r}] must be a pair (lower, upper) with lower < upper and None for "
+                f"an open side, not {pair!r}. To hold a parameter at a value, use fixed=."
+            )
+        position = parameters.position(name)
+        found += [Bound(position, *edge) for edge in ((1.0, low), (-1.0, high))]
+    return tuple(bound for bound in found if np.isfinite(bound.value))
+
+
+def read_region(
+    parameters: Parameters, fixed: Any = None, bounds: Any = None, constraints: Any = None
+) -> Region:
+    """Check the arguments of ``fit`` that restrict the parameters."""
+    held = Hypothesis.fixing(parameters.by_position(fixed, "fixed"), len(parameters.names))
+    region = Region(parameters, held, _read_bounds(bounds, parameters))
+    if constraints is None:
+        return region
+    return region.under(parse_hypothesis(constraints, parameters.names))
