@@ -1,0 +1,1 @@
+"""Kernels, fast kernel sums and bandwidths, for any weighted sample."""
