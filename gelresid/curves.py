@@ -1,0 +1,240 @@
+"""Estimated densities and distribution functions, as the user holds them."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gelresid import checks
+from gelresid.display import Card, number
+from gelresid.distribution.bands import band_widths
+from gelresid.distribution.correction import corrected_weights
+from gelresid.distribution.influence import TERMS, CurveInfluence
+from gelresid.distribution.target import Target
+from gelresid.exceptions import ConvergenceWarning, InputError, warn
+from gelresid.numerics.arrays import FloatArray, frozen
+from gelresid.numerics.parallel import Seed
+from gelresid.smoothing.curve import Curve
+from gelresid.smoothing.kernels import get_kernel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID = 512
+_MOST_POINTS = 4096
+
+
+def _numbers(values: Any, label: str) -> FloatArray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} must be numbers, not {values!r:.60}.") from error
+
+
+class KernelEstimate(Card):
+    """What a density and a distribution function share. Call it to evaluate it anywhere.
+
+    Intervals and bands allow for the estimated parameters and the weights. They are centred on
+    the estimate, and so do not allow for smoothing bias; a smaller bandwidth reduces that.
+
+    Attributes
+    ----------
+    bandwidth : float
+        The ``b`` of ``k(x/b)/b``.
+    kernel : str
+    order : int
+    weighted, bias_correct, proper : bool
+    label : str
+        The variable that is described.
+    """
+
+    _derivative: ClassVar[int]
+    _noun: ClassVar[str]
+
+    def __init__(
+        self,
+        target: Target,
+        points: Any,
+        kernel: str,
+        order: int,
+        bandwidth: float | str,
+        bias_correct: bool,
+        proper: bool,
+    ) -> None:
+        smoother = get_kernel(kernel, order)
+        self._given = None if points is None else np.atleast_1d(_numbers(points, "points"))
+        if self._given is not None and (self._given.ndim > 1 or np.isnan(self._given).any()):
+            raise InputError("points must be a flat list of numbers, with no NaN.")
+        self.bandwidth = target.bandwidth(bandwidth, smoother, self._derivative)
+        if bias_correct:
+            weights = corrected_weights(target, smoother, self.bandwidth, self._derivative)
+        else:
+            weights = (target.positive_probs if proper and not self.bandwidth else target.probs,)
+        self._target, self._curve = target, Curve(target.values, weights, smoother, self.bandwidth)
+        self.kernel, self.order, self.label = smoother.name, smoother.order, target.label
+        self.weighted, self.bias_correct, self.proper = target.weighted, bias_correct, proper
+        if not target.fit.convergence.converged:
+            warn(f"This {self._noun} comes from a fit that did not converge.", ConvergenceWarning)
+
+    def __call__(self, points: Any) -> Any:
+        """Evaluate at a number or an array of any shape."""
+        points = _numbers(points, "points")
+        evaluate = self._curve.proper if self.proper else self._curve.raw
+        return evaluate(points.ravel(), self._derivative).reshape(points.shape)[()]
+
+    @cached_property
+    def points(self) -> FloatArray:
+        """The points asked for, or else a grid over the data that skips long empty stretches."""
+        if self._given is not None:
+            return frozen(self._given)
+        values = self._target.values
+        if not self.bandwidth:
+            points = np.unique(values)
+        else:
+            reach = min(self._curve.kernel.reach(), 4.0)
+            margin = reach * self.bandwidth
+            points = np.linspace(values.min() - margin, values.max() + margin, _GRID)
+            if points[1] - points[0] > self.bandwidth * reach / 12:
+                points = self._curve.lattice(int(16 / reach), reach)[0]
+        kept = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).round()
+        return frozen(points[kept.astype(int)])
+
+    @cached_property
+    def values(self) -> FloatArray:
+        """The estimate at ``points``."""
+        return frozen(self(self.points))
+
+    def _influence(self, points: FloatArray) -> CurveInfluence:
+        self._target.require_true_model()
+        return CurveInfluence(self._target, self._curve, self._derivative, points)
+
+    @cached_property
+    def _own_influence(self) -> CurveInfluence:
+        return self._influence(self.points)
+
+    @cached_property
+    def _terms(self) -> FloatArray:
+        return self._own_influence.variance_terms()
+
+    @cached_property
+    def bse(self) -> FloatArray:
+        """The standard errors at ``points``."""
+        return frozen(np.sqrt(self._terms.sum(axis=0).clip(0)))
+
+    def _frame(self, columns: dict[str, FloatArray]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=pd.Index(self.points, name=self.label), copy=True)
+
+    def _around(self, values: FloatArray, margin: FloatArray) -> dict[str, FloatArray]:
+        limits = (0.0, 1.0 if self._derivative else np.inf) if self.proper else (-np.inf, np.inf)
+        return {"lower": (values - margin).clip(*limits), "upper": (values + margin).clip(*limits)}
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give pointwise intervals, as columns ``lower`` and ``upper`` indexed by ``points``."""
+        margin = special.ndtri(1 - checks.level(alpha) / 2) * self.bse
+        return self._frame(self._around(self.values, margin))
+
+    def conf_band(self, alpha: float = 0.05, seed: Seed = None) -> pd.DataFrame:
+        """Give a band that covers all ``points`` at once; ``seed`` fixes its simulation."""
+        margin = band_widths(self._own_influence, self.bse, checks.level(alpha), seed)
+        return self._frame(self._around(self.values, margin))
+
+    def variance_decomposition(self) -> pd.DataFrame:
+        """Split the variance at each point into the paper's terms.
+
+        Returns
+        -------
+        DataFrame
+            ``kernel``: the variance if the parameters were known and the rows unweighted.
+            ``parameters`` and ``covariance``: what estimating the parameters adds, by itself and
+            through its covariance with the kernel term. ``weighting``: the gain from the implied
+            probabilities, never positive. ``total``: their sum, the square of ``bse``.
+        """
+        return self._frame(dict(zip(TERMS, self._terms, strict=True)) | {"total": self.bse**2})
+
+    def integrated_variance(self) -> pd.Series:
+        """Integrate each column of :meth:`variance_decomposition` over ``points``."""
+        terms = self.variance_decomposition().sort_index()
+        means = terms.rolling(2).mean().iloc[1:]
+        return means.mul(np.diff(terms.index), axis=0).sum(skipna=False)
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate ``points``, ``values``, ``bse`` and the pointwise intervals."""
+        columns = {"points": self.points, "values": self.values, "bse": self.bse}
+        return pd.DataFrame(columns | {k: v.to_numpy() for k, v in self.conf_int(alpha).items()})
+
+    def plot(
+        self, ax: "Axes | None" = None, *, band: bool = True, alpha: float = 0.05, **style: Any
+    ) -> "Axes":
+        """Draw the estimate with its simultaneous band; ``style`` goes to matplotlib's ``plot``.
+
+        Unless ``points`` were given, far tails are left out so that the body can be read.
+        """
+        from gelresid.report import plots
+
+        points = np.sort(self._given) if self._given is not None else self._window()
+        values, limits = self(points), None
+        if band and self._target.fit.convergence.converged:
+            influence = self._influence(points)
+            errors = np.sqrt(influence.variance_terms().sum(axis=0).clip(0))
+            limits = self._around(values, band_widths(influence, errors, checks.level(alpha), 0))
+        style.setdefault("label", "weighted" if self.weighted else "unweighted")
+        style.setdefault("drawstyle", "default" if self.bandwidth else "steps-post")
+        labels = (self.label, self._noun, f"{100 * (1 - alpha):g}% band")
+        return plots.draw_curve(ax, points, values, limits, labels, style)
+
+    def _window(self) -> FloatArray:
+        sample, margin = self._target.sample, min(self._curve.kernel.reach(), 2.0) * self.bandwidth
+        low = max(sample.values[0], min(sample.quantile(0.02), sample.centre - 5 * sample.scale))
+        high = min(sample.values[-1], max(sample.quantile(0.98), sample.centre + 5 * sample.scale))
+        return np.linspace(low - margin, high + margin, 400)
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        smoothing = f"{self.kernel}, order {self.order}" if self.bandwidth else "none (steps)"
+        facts = {
+            "weights": "implied probabilities" if self.weighted else "none",
+            "kernel": smoothing,
+            "bandwidth": number(self.bandwidth),
+            "form": ("proper" if self.proper else "raw") + ", bias corrected" * self.bias_correct,
+        }
+        if not self._target.fit.convergence.converged:
+            facts["warning"] = "the fit did NOT converge"
+        return f"{self._noun.capitalize()} of {self.label}", facts
+
+
+class Density(KernelEstimate):
+    """An estimated density; see :class:`KernelEstimate` for its members."""
+
+    _derivative = 0
+    _noun = "density"
+
+
+class DistributionFunction(KernelEstimate):
+    """An estimated distribution function, with the members of :class:`KernelEstimate`."""
+
+    _derivative = -1
+    _noun = "distribution function"
+
+    def quantile(self, q: Any) -> Any:
+        """Invert the proper form of the estimate, at one level or an array of them."""
+        levels = _numbers(q, "q")
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"q must lie between 0 and 1, not {q!r:.60}: 0.9 is the 90th centile.")
+        return self._curve.quantile(levels.ravel()).reshape(levels.shape)[()]
+
+    def quantile_conf_int(self, q: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Give Woodruff's intervals for quantiles, as ``lower`` and ``upper`` indexed by ``q``.
+
+        A side is infinite where the sample has too few rows beyond the quantile to bound it.
+        """
+        quantiles, levels = np.ravel(self.quantile(q)), np.ravel(_numbers(q, "q"))
+        errors = np.sqrt(self._influence(quantiles).variance_terms().sum(axis=0).clip(0))
+        margin = special.ndtri(1 - checks.level(alpha) / 2) * errors
+        sides = {}
+        for name, edge in (("lower", levels - margin), ("upper", levels + margin)):
+            found = self._curve.quantile(np.nan_to_num(edge).clip(0, 1))
+            sides[name] = np.select(
+                [edge <= 0, edge >= 1, edge > 0], [-np.inf, np.inf, found], np.nan
+            )
+        return pd.DataFrame(sides, index=pd.Index(levels, name="q"))

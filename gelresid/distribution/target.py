@@ -1,0 +1,123 @@
+"""A variable whose distribution is wanted, with the probabilities that weight it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation.fit import Fit, shrink_probabilities
+from gelresid.exceptions import BandwidthWarning, GELWarning, InputError, warn
+from gelresid.formula.equation import require_defined
+from gelresid.formula.expression import Expansion, Expression
+from gelresid.numerics.arrays import FloatArray
+from gelresid.smoothing.bandwidths import select_bandwidth
+from gelresid.smoothing.kernels import Kernel, get_kernel
+from gelresid.smoothing.sample import Sample
+
+
+@dataclass(frozen=True)
+class Target:
+    """An expression at the estimates, under the implied probabilities or the ordinary ones."""
+
+    fit: Fit
+    expression: Expression
+    values: FloatArray
+    label: str
+    weighted: bool
+
+    @classmethod
+    def of(cls, fit: Fit, expression: Expression, label: str, weighted: bool) -> "Target":
+        """Evaluate an expression, which must be finite in every row."""
+        values = require_defined(expression, fit.params, f"The expression {label!r}")
+        return cls(fit, expression, values, label, bool(weighted))
+
+    @property
+    def probs(self) -> FloatArray:
+        """Give the rows' probabilities, which for CUE and GMM may be negative."""
+        return self.fit.row_probs if self.weighted else self.fit.sampling.base_probs
+
+    @cached_property
+    def positive_probs(self) -> FloatArray:
+        """Give the probabilities, shrunk until none is negative."""
+        return shrink_probabilities(self.probs, self.fit.sampling.base_probs)
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """Give the derivatives in the parameters."""
+        return self.expression.at(self.fit.params)
+
+    @property
+    def estimated(self) -> bool:
+        """Tell whether the values depend on estimated parameters."""
+        if not self.expression.root.inputs or not self.fit.directions.shape[1]:
+            return False
+        return bool((self.fit.directions.T @ self.expansion.gradient).any())
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Give the sample, worth fewer observations for uneven weights and for dependence."""
+        sampling, probs = self.fit.sampling, self.positive_probs
+        size = 1 / float(probs @ (probs if sampling.copies is None else probs / sampling.copies))
+        sample = Sample.of(self.values, probs, size)
+        if not sampling.clustered and sampling.smoothing is None:
+            return sample
+        return Sample(sample.values, sample.probs, max(size / self._design_effect(sample), 2.0))
+
+    def _design_effect(self, sample: Sample) -> float:
+        """Measure how dependence inflates the variance of the detail that a bandwidth governs."""
+        sampling, base = self.fit.sampling, self.fit.sampling.base_probs
+        angles = (self.values - sample.centre) / sample.scale * sample.size ** (1 / 9)
+        waves = np.array([np.cos(angles), np.sin(angles)])
+        waves -= (waves @ base)[:, None]
+        shares = sampling.to_units(waves) / sampling.extents.sum()
+        independent = (waves * base) ** 2 / (1.0 if sampling.copies is None else sampling.copies)
+        return max(float((shares**2).sum() * sampling.overlap / independent.sum()), 1.0)
+
+    @cached_property
+    def pilot(self) -> tuple[Kernel, float]:
+        """Give a kernel and bandwidth for the density that a step function's variance needs."""
+        kernel = get_kernel("gaussian", 4)
+        return kernel, select_bandwidth("plugin", self.sample, kernel, 0)
+
+    def require_true_model(self) -> None:
+        """Warn a user who doubts the moment conditions that these variances rest on them."""
+        if self.fit.method.cov_type == "misspecified" and self.fit.df_overid:
+            warn(
+                "The standard errors of densities, distribution functions and expectations assume "
+                "that the moment conditions hold; cov_type='misspecified' covers only params.",
+                GELWarning,
+            )
+
+    def bandwidth(self, wanted: Any, kernel: Kernel, derivative: int) -> float:
+        """Choose a bandwidth, or check a given one."""
+        if isinstance(wanted, str):
+            chosen = select_bandwidth(wanted, self.sample, kernel, derivative)
+        elif (chosen := checks.finite(wanted, "bandwidth")) < 0 or chosen == derivative == 0:
+            raise InputError(
+                f"bandwidth must be positive, not {wanted!r}; only a distribution function takes "
+                "0, which gives its step form."
+            )
+        if chosen:
+            self._doubt_bandwidth(chosen, kernel, derivative)
+        return chosen
+
+    def _doubt_bandwidth(self, bandwidth: float, kernel: Kernel, derivative: int) -> None:
+        """Warn of a kernel narrower than the error in the values, or than the gaps between them."""
+        size = self.fit.sampling.nobs
+        count = self.fit.directions.shape[1] if self.expression.root.inputs else 0
+        if not count and derivative < 0:
+            return
+        least = max(0.3 * np.sqrt(count / size), 0.1 * size**-0.25 * (derivative == 0))
+        least = (least if count else 2 / size) / kernel.width
+        # The standard deviation bounds the robust scale, and needs no sorting.
+        spread = float(self.values.std())
+        if bandwidth >= least * spread or bandwidth >= (least := least * self.sample.scale):
+            return
+        cause = "the estimation error in the values" if count else "the gaps between the values"
+        warn(
+            f"A bandwidth of {bandwidth:.3g} is small beside {cause}, so the conditions behind "
+            f"the estimate and its intervals are in doubt. Use {least:.3g} or more.",
+            BandwidthWarning,
+        )
