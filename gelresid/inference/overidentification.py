@@ -1,0 +1,81 @@
+"""Tests of the overidentifying restrictions: all of them, or a suspect few."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation import starts
+from gelresid.estimation.asymptotics import quadratic
+from gelresid.estimation.criteria import make_criterion
+from gelresid.estimation.fit import Fit
+from gelresid.estimation.search import search
+from gelresid.exceptions import ConvergenceError, IdentificationError, InputError
+from gelresid.formula.parameters import locate
+from gelresid.inference.outcomes import HypothesisTest, chi_squared
+from gelresid.numerics.linalg import invert
+
+KINDS = {"lr": "Likelihood ratio", "lm": "Lagrange multiplier", "j": "Hansen J"}
+NULL = "all moment conditions hold"
+
+
+def overid_statistic(fit: Fit, kind: str, plain: bool = False) -> float:
+    """Give a statistic, with the averages that ``cov_type`` asks for unless ``plain``."""
+    if not fit.convergence.converged:
+        return np.nan
+    if kind == "lr" or (kind == "j" and fit.method.family == "gmm"):
+        return fit.statistic(fit.value)
+    terms = fit.plain if plain else fit.chosen
+    each = terms.score_statistic(fit.multipliers) if kind == "lm" else terms.hansen_statistic()
+    return float(each) * fit.sampling.effective_size
+
+
+def overid_test(fit: Fit, kind: Any, subset: Any = None) -> HypothesisTest:
+    """Test all the moments, or those of ``subset`` given the rest."""
+    kind = checks.choice(kind, KINDS, "kind")
+    name = f"{KINDS[kind]} test of overidentification"
+    if subset is None:
+        return chi_squared(name, NULL, overid_statistic(fit, kind), fit.df_overid)
+    fit.require_converged("A test of some of the moments")
+    names = fit.problem.names
+    wanted = [subset] if isinstance(subset, str) else list(subset)
+    suspect = sorted({locate(moment, names, "moment") for moment in wanted})
+    if not suspect:
+        raise InputError(f"subset must name some of the moments {checks.listing(names)}.")
+    if len(suspect) > fit.df_overid:
+        raise IdentificationError(
+            f"Without {checks.listing(names[i] for i in suspect)} there are fewer moments than "
+            f"parameters. At most {fit.df_overid} can be tested, given the rest."
+        )
+    starts.require_relevant(fit.problem.without(suspect), fit.region)
+    by_fits = kind == "lr" and fit.method.family != "gmm"
+    statistic = _difference(fit, suspect) if by_fits else _partial(fit, suspect, kind)
+    null = f"the moments {checks.listing(names[i] for i in suspect)} hold, given the rest"
+    return chi_squared(name, null, statistic, len(suspect))
+
+
+def _difference(fit: Fit, suspect: list[int]) -> float:
+    """Give the fall in the criterion when the suspect moments are left out."""
+    problem = fit.problem.without(suspect)
+    candidates = [fit.params, starts.solve_linear(problem, fit.region, fit.params)]
+    method = replace(fit.method, maxiter=max(fit.method.maxiter, 100))
+    outcome = search(make_criterion(problem, method, None), fit.region, candidates, method)
+    if outcome is None or not outcome.run.converged:
+        raise ConvergenceError(
+            "The fit without the suspect moments did not converge; the rest may identify the "
+            "parameters only weakly. Test fewer moments, or use kind='lm', which needs no refit."
+        )
+    return fit.statistic(fit.value - outcome.run.point.value)
+
+
+def _partial(fit: Fit, suspect: list[int], kind: str) -> float:
+    """Test that the suspect moments' multipliers are zero, with P as their variance."""
+    terms = fit.chosen
+    if fit.first_step is not None:
+        omega = fit.problem.units(fit.first_step).cross(fit.plain_probs)
+        terms = replace(terms, omega=omega)
+    multipliers = fit.multipliers if kind == "lm" else terms.annihilator @ terms.mean
+    columns = fit.problem.basis[:, suspect]
+    variance = columns.T @ terms.annihilator @ columns
+    return float(quadratic(invert(variance), multipliers @ columns)) * fit.sampling.effective_size

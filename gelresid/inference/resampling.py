@@ -1,0 +1,138 @@
+"""Refits on samples drawn with the implied probabilities (Brown and Newey 2002)."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation import asymptotics, diagnosis
+from gelresid.estimation.asymptotics import Asymptotics
+from gelresid.estimation.batch import LinearBatch
+from gelresid.estimation.carriers import EL
+from gelresid.estimation.criteria import make_criterion
+from gelresid.estimation.estimate import first_step_of
+from gelresid.estimation.fit import Fit
+from gelresid.estimation.multipliers import solve_multipliers
+from gelresid.estimation.search import attempt, search
+from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
+from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.parallel import Seed, repeat
+
+_CELLS_A_PIECE = 60_000
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """One row for each resample, all NaN where its fit failed.
+
+    ``params`` and ``errors`` are in the user's coordinates; ``statistics`` has LR, LM and J.
+    """
+
+    params: FloatArray
+    errors: FloatArray
+    multipliers: FloatArray
+    statistics: FloatArray
+
+    @property
+    def failures(self) -> int:
+        """Count the resamples whose fit failed."""
+        return int(np.isnan(self.statistics[:, 0]).sum())
+
+
+def null_probabilities(fit: Fit) -> FloatArray:
+    """Give probabilities on the units that satisfy the moments and are never negative."""
+    if fit.unit_probs.min() >= 0 and not fit.method.adjust:
+        return fit.unit_probs
+    # Shrinking negative probabilities away would break the moments, and so the null.
+    with np.errstate(all="ignore"):
+        inner = solve_multipliers(fit.units, fit.sampling.counts, EL)
+    if inner is None:
+        raise ConvexHullError(
+            "No positive probabilities satisfy the moments at this estimate, so there is no null "
+            "to resample from. Use method='el' without adjustment, or fewer moments."
+        )
+    return inner.tilt / inner.tilt.sum()
+
+
+def _record(
+    out: Replicates, rows: object, fit: Fit, terms: Asymptotics, solution: tuple[FloatArray, ...]
+) -> None:
+    """Fill in rows from ``(params, multipliers, values, basis of the Jacobian's columns)``."""
+    params, multipliers, values, basis = solution
+    size, where = round(fit.sampling.effective_size), np.asarray(rows)
+    out.params[where] = params @ fit.problem.parameters.basis.T
+    out.errors[where] = np.sqrt(((basis @ terms.sigma) * basis).sum(axis=-1).clip(0) / size)
+    out.multipliers[where] = multipliers
+    hansen = 2 * values if fit.method.family == "gmm" else size * terms.hansen_statistic()
+    statistics = [2 * values, size * terms.score_statistic(multipliers), hansen]
+    out.statistics[where] = np.stack(statistics, axis=-1)
+
+
+def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray) -> None:
+    """Fit one resample with the full solver, from the estimate."""
+    problem = replace(fit.problem, sampling=fit.sampling.resampled(counts))
+    method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-7)
+    region, start = fit.region, fit.params
+    first_step = first_step_of(problem, region, [start])[0] if method.family == "gmm" else None
+    criterion = make_criterion(problem, method, first_step)
+    run = attempt(criterion, region, start, method)
+    if run is not None and not run.converged:
+        outcome = search(criterion, region, [start], method, run)
+        run = outcome.run if outcome else None
+    if run is None or not run.converged or not diagnosis.is_true_minimum(run, criterion, region):
+        return
+    run = diagnosis.tidy(run, criterion, region, fit.estimates, method)
+    point, flat = run.point, diagnosis.flat_parameters(run, criterion, region)
+    directions = region.directions_holding(flat)
+    terms = asymptotics.average(problem.units(point.params), counts / counts.sum(), directions)
+    multipliers = -terms.precision @ terms.mean if point.inner is None else point.multipliers
+    solution = (point.params, multipliers, np.array(point.value), problem.parameters.basis)
+    _record(out, row, fit, terms, solution)
+    out.errors[row, flat] = np.inf
+
+
+def _piece(
+    fit: Fit,
+    batch: LinearBatch | None,
+    probs: FloatArray,
+    count: int,
+    stream: np.random.SeedSequence,
+) -> Replicates:
+    # Smoothed units overlap, so a resample has only as many as the series holds independent ones.
+    size = round(fit.sampling.effective_size)
+    counts = np.random.default_rng(stream).multinomial(size, probs, count).astype(float)
+    widths = (len(fit.params), len(fit.params), len(fit.multipliers), 3)
+    out = Replicates(*(np.full((count, width), np.nan) for width in widths))
+    with np.errstate(all="ignore"):
+        if batch is not None:
+            solved, basis = batch.solve(counts), fit.problem.parameters.basis @ batch.directions
+            solution = (solved.params, solved.multipliers, solved.values, basis)
+            _record(out, solved.verified, fit, solved.averages, solution)
+        for row in np.flatnonzero(np.isnan(out.statistics[:, 0])):
+            try:
+                _refit(out, int(row), fit, counts[row])
+            except GELError:
+                continue
+    return out
+
+
+def resample(fit: Fit, reps: int, seed: Seed, n_jobs: int | None) -> Replicates:
+    """Refit ``reps`` resamples, and warn of those that fail."""
+    fit.require_converged("The bootstrap")
+    batch = LinearBatch(fit) if LinearBatch.suits(fit) else None
+    work = partial(_piece, fit, batch, null_probabilities(fit))
+    most = int(np.clip(_CELLS_A_PIECE // fit.sampling.n_units, 4, 256 if batch else 50))
+    pieces = repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap")
+    stacked = (
+        np.vstack([getattr(piece, part.name) for piece in pieces]) for part in fields(Replicates)
+    )
+    replicates = Replicates(*stacked)
+    if replicates.failures:
+        warn(
+            f"{replicates.failures} of {checks.counted(reps, 'bootstrap fit')} failed: they left "
+            "the convex hull or did not converge. Tests count them as extreme, and intervals use "
+            "the rest. If they are many, use fewer moments or adjust=True.",
+            ConvergenceWarning,
+        )
+    return replicates

@@ -1,0 +1,90 @@
+"""The facts about a fit that a summary states, and notes on those that are doubtful."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.display import number, probability
+from gelresid.estimation.fit import Fit
+from gelresid.inference.first_stage import first_stage
+from gelresid.inference.overidentification import overid_test
+from gelresid.moments.specification import Assembly
+
+
+@dataclass(frozen=True)
+class Review:
+    """A fit, with the spread of its probabilities, each of a single row, and its notes."""
+
+    assembly: Assembly
+    fit: Fit
+    least: float
+    greatest: float
+    effective_size: float
+    notes: list[str]
+
+
+def reviewed(assembly: Assembly, fit: Fit) -> Review:
+    """Look a fit over."""
+    probs = fit.row_probs / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
+    notes = [*assembly.notes, *fit.notes, *_settings(fit)]
+    if fit.convergence.converged:
+        notes += _probabilities(fit) + _evidence(fit)
+    else:
+        notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
+    size = 1 / float(probs @ fit.row_probs)
+    return Review(assembly, fit, float(probs.min()), float(probs.max()), size, notes)
+
+
+def _settings(fit: Fit) -> list[str]:
+    notes, sampling = [], fit.sampling
+    if lines := fit.region.equations.describe(fit.problem.parameters.names):
+        notes.append(f"Imposed, not estimated: {', '.join(lines)}.")
+    if fit.method.adjust:
+        notes.append(
+            "The implied probabilities leave out the observation that adjustment adds, so they "
+            "satisfy the moments only roughly."
+        )
+    if fit.first_step is not None and not fit.two_stage:
+        notes.append("The first step of GMM was CUE, as two-stage least squares does not apply.")
+    if sampling.clustered and sampling.size < max(30, 5 * len(fit.problem.names)):
+        notes.append(
+            f"With only {checks.counted(sampling.size, 'cluster')}, standard errors may be too "
+            "small. Compare with bootstrap()."
+        )
+    return notes
+
+
+def _probabilities(fit: Fit) -> list[str]:
+    notes = []
+    if negative := int((fit.row_probs < 0).sum()):
+        notes.append(
+            f"The implied probability is negative in {checks.counted(negative, 'row')}. Densities "
+            "and distribution functions correct for that unless proper=False."
+        )
+    share = 1 / float((fit.unit_probs**2 / fit.plain_probs).sum())
+    if share < 0.5:
+        notes.append(
+            f"The implied probabilities are very uneven, worth {share:.0%} of the sample. See "
+            "which rows they favour with plot_diagnostics('probabilities')."
+        )
+    return notes
+
+
+def _evidence(fit: Fit) -> list[str]:
+    notes = []
+    if (pvalue := overid_test(fit, "lr").pvalue) < 0.05:
+        robust = fit.method.cov_type == "misspecified"
+        notes.append(
+            f"The overidentifying restrictions are rejected (p = {probability(pvalue)}), so the "
+            f"model is in doubt. The {'' if robust else 'standard errors and '}weighted "
+            "distributions assume that they hold."
+        )
+    if fit.problem.instrumental:
+        strength = first_stage(fit)["f_statistic"]
+        if len(weak := strength[np.nan_to_num(strength) < 10]):
+            notes.append(
+                f"The instruments may be weak for {checks.listing(weak.index)} (first-stage F = "
+                f"{number(weak.min(), 2)}). Prefer robust_conf_set() to the Wald interval."
+            )
+    return notes
