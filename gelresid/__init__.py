@@ -1,0 +1,62 @@
+"""Generalised empirical likelihood from formulas, with weighted residual distributions."""
+
+from gelresid import datasets
+from gelresid.api import compare, load
+from gelresid.curves import Density, DistributionFunction, KernelEstimate
+from gelresid.distribution.expectation import Expectation
+from gelresid.estimation.carriers import Carrier, CressieRead
+from gelresid.estimation.fit import Convergence
+from gelresid.exceptions import (
+    BandwidthWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    ConvexHullError,
+    DataError,
+    DataWarning,
+    FormulaError,
+    GELError,
+    GELWarning,
+    IdentificationError,
+    IdentificationWarning,
+    InputError,
+    StorageError,
+    UnsupportedError,
+)
+from gelresid.inference.bootstrap import Bootstrap
+from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
+from gelresid.model import GELModel
+from gelresid.results import GELResults
+from gelresid.version import __version__
+
+__all__ = [
+    "BandwidthWarning",
+    "Bootstrap",
+    "Carrier",
+    "ConfidenceSet",
+    "Convergence",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "ConvexHullError",
+    "CressieRead",
+    "DataError",
+    "DataWarning",
+    "Density",
+    "DistributionFunction",
+    "Expectation",
+    "FormulaError",
+    "GELError",
+    "GELModel",
+    "GELResults",
+    "GELWarning",
+    "HypothesisTest",
+    "IdentificationError",
+    "IdentificationWarning",
+    "InputError",
+    "KernelEstimate",
+    "StorageError",
+    "UnsupportedError",
+    "__version__",
+    "compare",
+    "datasets",
+    "load",
+]

@@ -1,0 +1,251 @@
+"""The model that a user sets up and fits."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from gelresid import checks
+from gelresid.caller import caller_variables
+from gelresid.display import Card
+from gelresid.estimation.carriers import Carrier
+from gelresid.estimation.estimate import estimate
+from gelresid.estimation.method import read_method
+from gelresid.estimation.restrictions import read_region
+from gelresid.exceptions import FormulaError, InputError, warn
+from gelresid.formula.arrays import to_frame_and_formula
+from gelresid.moments.assemble import assemble
+from gelresid.moments.specification import Assembly, specify
+from gelresid.results import GELResults
+
+
+class GELModel(Card):
+    """A model defined by moment conditions.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x + w | z + w"``, with all instruments after the bar. The left side is arithmetic,
+        and so is a right side that mentions a parameter. It is evaluated as code: trust it.
+    data : DataFrame or dict of arrays
+        A pandas or polars frame. The model keeps its own copy.
+    instruments : str, optional
+        The instruments as a second formula.
+    params : dict, optional
+        Named parameters to estimate, with their starting values.
+    extra_moments : list of str, optional
+        Arithmetic of mean zero in columns, parameters and ``resid``.
+    weights, freq_weights, groups : str or array, optional
+        Sampling weights, counts of repeated rows, and cluster labels.
+    smooth : "auto", float or (kernel, bandwidth), optional
+        Smooths the moments of a time series, with the ``"truncated"`` kernel or ``"bartlett"``.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+
+    Examples
+    --------
+    >>> from gelresid import datasets
+    >>> model = GELModel("lwage ~ exper | educ | motheduc + fatheduc", datasets.load("mroz"))
+    >>> model.exog_names
+    ['Intercept', 'exper', 'educ']
+    >>> model.fit().nobs
+    428
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        instruments: str | None = None,
+        params: Mapping[str, float] | None = None,
+        extra_moments: Iterable[str] | None = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        groups: Any = None,
+        smooth: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if not isinstance(formula, str):
+            raise FormulaError(
+                f"The first argument must be a formula, as text, not {type(formula).__name__}. "
+                "For arrays use GELModel.from_arrays, and for a function GELModel.from_moments."
+            )
+        specification = specify(
+            formula,
+            instruments=instruments,
+            params=params,
+            extra_moments=extra_moments,
+            weights=weights,
+            freq_weights=freq_weights,
+            groups=groups,
+            smooth=smooth,
+            missing=missing,
+        )
+        self._assembly = assemble(specification, data, caller_variables())
+
+    @classmethod
+    def _around(cls, assembly: Assembly) -> "GELModel":
+        model = cls.__new__(cls)
+        model._assembly = assembly
+        return model
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> "GELModel":
+        """Set up a model with the arguments of :class:`GELModel`."""
+        return cls(formula, data, **options)
+
+    @classmethod
+    def from_arrays(
+        cls, endog: Any, exog: Any, instruments: Any = None, **options: Any
+    ) -> "GELModel":
+        """Set up a linear model from arrays; no intercept is added.
+
+        Parameters
+        ----------
+        endog, exog, instruments : array or pandas object
+            The response, the regressors and all instruments (by default, the regressors).
+            Columns without names are called ``y``, ``x1``, ``x2``, ... and ``z1``, ``z2``, ...
+        **options
+            The other keywords of :class:`GELModel`.
+
+        Examples
+        --------
+        >>> GELModel.from_arrays([1.0, 2.0, 6.0], [1.0, 1.0, 1.0]).fit().params.round(6).to_dict()
+        {'x1': 3.0}
+        """
+        frame, formula, names = to_frame_and_formula(endog, exog, instruments)
+        specification = replace(specify(formula, **options), exog=names)
+        return cls._around(assemble(specification, frame, caller_variables()))
+
+    @classmethod
+    def from_moments(
+        cls,
+        moments: Callable[..., Any],
+        data: Any,
+        params: Mapping[str, float],
+        *,
+        residual: Callable[..., Any] | None = None,
+        jacobian: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> "GELModel":
+        """Set up a model from your own moment function.
+
+        Parameters
+        ----------
+        moments : callable
+            ``moments(params, data)`` gives an (n, k) array; ``params`` is an array. The columns
+            are called ``g1``, ``g2``, ... unless it gives a frame with names.
+        data : object
+            Passed on in its own type. Rows are dropped where a missing value makes a moment NaN.
+        params : dict
+            Names and starting values; it may be empty.
+        residual : callable, optional
+            ``residual(params, data)`` gives the (n,) residuals, for their distribution.
+        jacobian : callable, optional
+            ``jacobian(params, data)`` gives the (n, k, p) derivatives; by default, numerical ones.
+        **options
+            The other keywords of :class:`GELModel`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> y = np.array([1.0, 2.0, 6.0])
+        >>> model = GELModel.from_moments(lambda b, y: y - b[0], y, {"mean": 0.0})
+        >>> model.fit().params.round(6).to_dict()
+        {'mean': 3.0}
+        """
+        if options.get("instruments") is not None:
+            raise InputError("from_moments takes no instruments: multiply them in yourself.")
+        optional = {"residual": residual, "jacobian": jacobian}
+        functions = {"moments": moments} | {k: f for k, f in optional.items() if f is not None}
+        specification = replace(specify(None, params=params, **options), functions=functions)
+        return cls._around(assemble(specification, data, caller_variables()))
+
+    @property
+    def formula(self) -> str | None:
+        """The formula as written, or None for a model given by its moments."""
+        return self._assembly.specification.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The left side of the formula."""
+        return self._assembly.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all parameters."""
+        return list(self._assembly.problem.parameters.names)
+
+    @property
+    def moment_names(self) -> list[str]:
+        """The names of the moments: the instruments, then the extra moments."""
+        return list(self._assembly.problem.names)
+
+    def fit(
+        self,
+        method: str | Carrier = "el",
+        *,
+        start_params: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        constraints: Any = None,
+        cov_type: str = "robust",
+        adjust: bool = False,
+        maxiter: int = 100,
+        tol: float = 1e-9,
+    ) -> GELResults:
+        """Estimate the parameters and the implied probabilities.
+
+        Parameters
+        ----------
+        method : {"el", "et", "cue", "hd", "etel", "gmm"} or Carrier
+            In any letter case. ``CressieRead(gamma)`` is a carrier.
+        start_params : dict or array, optional
+            Starting values for some or all parameters. Linear coefficients need none.
+        fixed : dict, optional
+            Parameters to hold at values.
+        bounds : dict, optional
+            ``(lower, upper)`` by name, with None for an open side.
+        constraints : str, optional
+            Linear restrictions, such as ``"a = 2*b"``.
+        cov_type : {"robust", "implied", "misspecified"}
+            Plain sample averages, averages under the implied probabilities, or the sandwich that
+            stays valid when the moment conditions fail.
+        adjust : bool
+            Add one observation, so that the moments can always be satisfied (adjusted EL).
+        maxiter : int
+            The most Newton steps from each start.
+        tol : float
+            Stop when the Newton step is shorter than this many standard errors.
+
+        Raises
+        ------
+        IdentificationError
+            If the moments do not determine the parameters.
+        ConvexHullError
+            If no probabilities that satisfy the moments are found.
+
+        Examples
+        --------
+        >>> from gelresid import datasets
+        >>> euler, starts = datasets.load("euler"), {"beta": 1, "gamma": 1}
+        >>> model = GELModel("beta*R*c^(-gamma) - 1 ~ 0 | c1 + R1", euler, params=starts)
+        >>> model.fit().params.round(4).to_dict()
+        {'beta': 1.0042, 'gamma': 1.2758}
+        """
+        problem, smoothing = self._assembly.problem, self._assembly.specification.smoothing
+        chosen = read_method(method, adjust, cov_type, maxiter, tol)
+        region = read_region(problem.parameters, fixed, bounds, constraints)
+        given = problem.parameters.starts(start_params)
+        fit, findings = estimate(problem, chosen, region, given, smoothing)
+        for finding in findings:
+            warn(finding.message, finding.category)
+        return GELResults(self, self._assembly, fit)
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        facts = {
+            "rows": f"{self._assembly.problem.sampling.nobs:,}",
+            "parameters": checks.listing(self.exog_names) or "none",
+            "moments": checks.listing(self.moment_names) or "none",
+        }
+        return f"GEL model: {self._assembly.title}", facts

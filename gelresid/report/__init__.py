@@ -1,0 +1,1 @@
+"""Tables and plots of numbers that were computed elsewhere."""

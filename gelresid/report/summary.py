@@ -1,0 +1,127 @@
+"""The summary of one fit, and the table that sets several side by side."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from gelresid.display import number, probability
+from gelresid.exceptions import InputError
+from gelresid.inference.overidentification import KINDS
+from gelresid.inference.review import Review
+from gelresid.moments.specification import Assembly
+from gelresid.report.tables import Figure, Summary, Table
+
+
+def _figure(value: float, digits: int = 4) -> Figure:
+    return Figure(number(value, digits), float(value))
+
+
+def _count(value: float) -> Figure:
+    return Figure(f"{value:,.0f}", round(value))
+
+
+def _pvalue(value: float) -> Figure:
+    return Figure(probability(value), float(value))
+
+
+def _preamble(assembly: Assembly) -> list[str]:
+    spec = assembly.specification
+    lines = {
+        "Model": assembly.title,
+        "Instruments": spec.instruments,
+        "Extra moments": ", ".join(spec.extra_moments),
+    }
+    return [f"{label}: {text}" for label, text in lines.items() if text]
+
+
+def _facts(review: Review) -> Table:
+    fit, rows = review.fit, review.assembly.equation.rows
+    sampling, report = fit.sampling, fit.convergence
+    left = {"Observations:": _count(sampling.nobs), "Dropped (missing):": _count(rows.n_missing)}
+    extra: dict[str, str] = {}
+    if rows.n_weightless:
+        extra["Dropped (zero weight):"] = _count(rows.n_weightless)
+    kinds = {"sampling": sampling.weights, "frequency": sampling.copies}
+    if weights := [kind for kind, values in kinds.items() if values is not None]:
+        extra["Weights:"] = ", ".join(weights)
+    if sampling.clustered:
+        extra["Clusters:"] = _count(sampling.size)
+    if sampling.smoothing:
+        extra["Smoothing:"] = f"{sampling.smoothing.kernel}, {sampling.smoothing.bandwidth:g}"
+    sizes = {
+        "Moments:": _count(len(fit.problem.names)),
+        "Free parameters:": _count(fit.region.n_free),
+    }
+    first = [*left.items(), *extra.items(), *sizes.items(), ("Covariance:", fit.method.cov_type)]
+    second = {
+        "Method:": fit.method.name,
+        "Converged:": "True" if report.converged else "False",
+        "Iterations:": _count(report.iterations),
+        "Least probability:": _figure(review.least, 3),
+        "Greatest probability:": _figure(review.greatest, 3),
+        "Effective sample size:": _count(review.effective_size),
+    }
+    pairs = itertools.zip_longest(first, second.items(), fillvalue=("", ""))
+    return Table([[*a, *b] for a, b in pairs], labels=(0, 2))
+
+
+def _coefficients(review: Review, tidy: pd.DataFrame, alpha: float) -> Table:
+    rows = []
+    for position, (name, coef, error, z, pvalue, low, high) in enumerate(tidy.itertuples()):
+        if math.isnan(error):
+            rest = ["fixed" if position in review.fit.region.fixed else "n/a", "", "", "", ""]
+        else:
+            rest = [_figure(error), _figure(z, 3), _pvalue(pvalue), _figure(low), _figure(high)]
+        rows.append([name, _figure(coef), *rest])
+    return Table(
+        rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    )
+
+
+def summarise(review: Review, tidy: pd.DataFrame, tests: pd.DataFrame, alpha: float) -> Summary:
+    """Lay out a fit with its coefficient table and its overidentification tests."""
+    fit, notes = review.fit, review.notes
+    rows = [
+        [KINDS[k], _figure(value), _count(df), _pvalue(p)] for k, value, df, p in tests.itertuples()
+    ]
+    if not fit.df_overid:
+        notes = [*notes, "The model is just identified, so there is no overidentification to test."]
+    shown = rows if fit.df_overid and fit.convergence.converged else []
+    overid = Table(shown, ["Overidentification", "statistic", "df", "p-value"])
+    title = f"{fit.method.title} results" + ": NOT CONVERGED" * (not fit.convergence.converged)
+    tables = [_facts(review), _coefficients(review, tidy, alpha), overid]
+    return Summary(title, _preamble(review.assembly), tables, notes)
+
+
+def _column(result: Any, terms: list[str]) -> list[str]:
+    params, errors, cells = result.params, result.bse, []
+    for term in terms:
+        error = errors.get(term, math.nan)
+        cells.append(_figure(params[term]) if term in params else "")
+        cells.append("" if math.isnan(error) else Figure(f"({number(error)})", float(error)))
+    sizes = [result.method, _count(result.nobs), _count(result.k_moments), str(result.converged)]
+    test = result.overid_test()
+    verdict = (
+        ["", ""] if math.isnan(test.pvalue) else [_figure(test.statistic), _pvalue(test.pvalue)]
+    )
+    return [*cells, *sizes, *verdict]
+
+
+def comparison(results: Mapping[str, Any], responses: Sequence[str]) -> Summary:
+    """Set results side by side, with standard errors under the estimates."""
+    if not results:
+        raise InputError("compare needs at least one result, as in compare([res1, res2]).")
+    terms = list(dict.fromkeys(term for result in results.values() for term in result.params.index))
+    stubs = [stub for term in terms for stub in (term, "")]
+    stubs += ["Method", "Observations", "Moments", "Converged", "Overidentification LR", "p-value"]
+    columns = [_column(result, terms) for result in results.values()]
+    table = Table(list(zip(stubs, *columns, strict=True)), ["", *results])
+    notes = ["Standard errors are in parentheses."]
+    if failed := [name for name, result in results.items() if not result.converged]:
+        notes.insert(0, f"NOT CONVERGED: {', '.join(failed)}. Those numbers are not estimates.")
+    named = [f"{name} {response}" for name, response in zip(results, responses, strict=True)]
+    left = responses[0] if len(set(responses)) == 1 else "; ".join(named)
+    return Summary("Comparison of GEL results", [f"Left side: {left}"], [table], notes)

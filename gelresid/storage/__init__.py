@@ -1,0 +1,1 @@
+"""Saved results: a ZIP archive of JSON and plain arrays, described in docs/saving.md."""

@@ -1,0 +1,187 @@
+"""Python, NumPy and pandas values as JSON and plain arrays.
+
+Anything that JSON lacks becomes an object with a ``type``. Decoding only ever calls the
+constructors that are named here.
+"""
+
+import datetime
+import decimal
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_SCALARS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
+    "missing": (type(pd.NA), str, lambda _: pd.NA),
+    "not-a-time": (type(pd.NaT), str, lambda _: pd.NaT),
+    "float": (float, repr, float),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "timestamp": (datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "duration": (datetime.timedelta, lambda value: pd.Timedelta(value).isoformat(), pd.Timedelta),
+}
+
+
+class Unstorable(TypeError):
+    """A value has no form in the file."""
+
+
+class Encoder:
+    """Encodes values, collecting their arrays."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and not isinstance(value, str | np.float64):
+            return self._typed("scalar", value=np.asarray(value))
+        if value is None or isinstance(value, bool | int | str):
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return float(value)
+        for name, (kind, write, _) in _SCALARS.items():
+            if isinstance(value, kind):
+                return {"type": name, "text": write(float(value) if kind is float else value)}
+        if type(value) is list:
+            return [self(item) for item in value]
+        if type(value) is tuple:
+            return self._typed("tuple", items=list(value))
+        if type(value) is dict:
+            return self._typed("dict", keys=list(value), values=list(value.values()))
+        if type(value) is np.ndarray:
+            return self._array(value)
+        return self._pandas(value)
+
+    def _typed(self, kind: str, /, **fields: Any) -> dict[str, Any]:
+        return {"type": kind} | {name: self(value) for name, value in fields.items()}
+
+    def _array(self, value: np.ndarray) -> Any:
+        if value.dtype.hasobject:
+            return self._typed("objects", items=value.ravel().tolist(), shape=list(value.shape))
+        self.arrays.append(value)
+        return {"type": "array", "number": len(self.arrays) - 1}
+
+    def _pandas(self, value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):
+            columns = [_storage(column) for _, column in value.items()]
+            return self._typed("frame", index=value.index, names=value.columns, columns=columns)
+        if isinstance(value, pd.Series):
+            return self._typed("series", index=value.index, name=value.name, values=_storage(value))
+        if isinstance(value, pd.RangeIndex):
+            return self._typed(
+                "range", limits=[value.start, value.stop, value.step], name=value.name
+            )
+        if isinstance(value, pd.MultiIndex):
+            levels = [value.get_level_values(level) for level in range(value.nlevels)]
+            return self._typed("multi-index", levels=levels)
+        if isinstance(value, pd.Index):
+            frequency = value.freqstr if isinstance(value, pd.DatetimeIndex) else None
+            return self._typed(
+                "index", name=value.name, values=_storage(value), frequency=frequency
+            )
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return self._extension(value)
+        raise Unstorable(type(value).__name__)
+
+    def _extension(self, value: Any) -> Any:
+        if isinstance(value, pd.Categorical):
+            parts = {
+                "codes": np.array(value.codes),
+                "levels": value.categories,
+                "ordered": value.ordered,
+            }
+            return self._typed("categorical", **parts)
+        if isinstance(value.dtype, pd.DatetimeTZDtype):
+            return self._typed("zoned", utc=value.tz_convert(None).to_numpy(), zone=str(value.tz))
+        if isinstance(value.dtype, pd.PeriodDtype):
+            return self._typed("periods", ordinals=np.array(value.asi8), dtype=str(value.dtype))
+        if isinstance(value.dtype, pd.IntervalDtype):
+            return self._typed("intervals", left=value.left, right=value.right, closed=value.closed)
+        try:
+            codes, levels = pd.factorize(value)
+        except (TypeError, NotImplementedError) as error:
+            raise Unstorable(str(value.dtype)) from error
+        return self._typed("coded", codes=codes, levels=levels.tolist(), dtype=str(value.dtype))
+
+
+def _storage(values: Any) -> Any:
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+
+
+def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def _coded(codes: np.ndarray, levels: list[Any], dtype: str) -> Any:
+    try:
+        if dtype != "str" or pd.api.types.pandas_dtype(dtype).kind == "O":
+            return pd.array(levels, dtype=dtype).take(codes, allow_fill=True)
+    except (TypeError, NotImplementedError, ImportError, NameError):
+        pass
+    # This pandas lacks the type, so the values are kept as plain objects.
+    return _objects([*levels, None], [-1])[codes]
+
+
+def _series(index: pd.Index, name: Any, values: Any) -> pd.Series:
+    return pd.Series(values, index, values.dtype, name)
+
+
+def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    rows = pd.RangeIndex(len(index))
+    frame = pd.DataFrame({i: _series(rows, None, column) for i, column in enumerate(columns)}, rows)
+    return frame.set_axis(names, axis=1).set_axis(index)
+
+
+def _index(name: Any, values: Any, frequency: str | None) -> pd.Index:
+    index = pd.Index(values, values.dtype, name=name, tupleize_cols=False)
+    try:
+        return pd.DatetimeIndex(index, freq=frequency) if frequency else index
+    except ValueError:
+        return index
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "scalar": lambda value: value[()],
+    "tuple": lambda items: tuple(items),
+    "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
+    "objects": _objects,
+    "frame": _frame,
+    "series": _series,
+    "range": lambda limits, name: pd.RangeIndex(*limits, name=name),
+    "multi-index": lambda levels: pd.MultiIndex.from_arrays(levels),
+    "index": _index,
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
+    "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
+    "periods": lambda ordinals, dtype: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(dtype)),
+    "intervals": lambda left, right, closed: pd.arrays.IntervalArray.from_arrays(
+        left, right, closed
+    ),
+    "coded": _coded,
+}
+
+
+def decode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Rebuild an encoded value."""
+    if isinstance(value, list):
+        return [decode(item, arrays) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    if value["type"] == "array":
+        return arrays[value["number"]]
+    if value["type"] in _SCALARS:
+        return _SCALARS[value["type"]][2](value["text"])
+    fields = {name: decode(item, arrays) for name, item in value.items() if name != "type"}
+    return _BUILDERS[value["type"]](**fields)
+
+
+def storable(value: Any) -> bool:
+    """Tell whether a value can be encoded."""
+    try:
+        Encoder()(value)
+    except (Unstorable, RecursionError):
+        return False
+    return True
