@@ -1,0 +1,128 @@
+"""Runs a study in pieces, in parallel, and keeps each finished piece so that it can resume."""
+
+import hashlib
+import os
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gelresid import checks
+from gelresid.estimation.method import read_method
+from gelresid.exceptions import InputError
+from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.parallel import piece_sizes, run_pieces
+from gelresid.simulation.designs import Design
+from gelresid.simulation.draws import Cell, run_draws
+from gelresid.simulation.study import Study, tabulate
+from gelresid.storage.archive import atomic
+from gelresid.version import __version__
+
+_DRAWS_A_PIECE = 100
+
+
+def _fingerprint(cell: Cell) -> str:
+    """Digest all that a cell's numbers depend on, with its first draw standing for its code."""
+    design, (data, errors) = cell.design, cell.sample(0)
+    settings = (design.name, design.formula, dict(design.options), cell.bandwidths)
+    digest = hashlib.sha256(repr((__version__, settings, cell.estimators, cell.seed)).encode())
+    digest.update(pd.util.hash_pandas_object(pd.DataFrame(data)).to_numpy().tobytes())
+    for values in (errors, cell.points, *cell.truth.values()):
+        digest.update(np.asarray(values, dtype=float).tobytes())
+    return digest.hexdigest()[:20]
+
+
+def _recall(path: Path | None) -> dict[str, FloatArray] | None:
+    if path is None:
+        return None
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
+            return {name: saved[name] for name in ("sums", "squares")}
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
+
+
+def run_study(
+    designs: Design | Iterable[Design],
+    sizes: Sequence[int] = (100, 500, 1000, 2000),
+    draws: int = 10_000,
+    *,
+    methods: Sequence[str] = ("cue", "el", "et"),
+    points: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Study:
+    """Measure the errors of the raw density and distribution function estimators.
+
+    Parameters
+    ----------
+    designs : Design or list of Design
+    sizes : list of int
+        The sample sizes.
+    draws : int
+        The number of samples for each design and size.
+    methods : list of str
+    points : array, optional
+        The increasing grid to integrate over; by default, 1,000 points from -5 to 5.
+    seed : int
+        It fixes every number, whatever the workers or the backend.
+    n_jobs : int, optional
+        The number of joblib workers, or -1 for all; by default, as joblib is configured.
+    checkpoint : str or path, optional
+        A folder for finished pieces. Running again with the same settings resumes from it.
+    progress : bool
+        Show a progress bar on a long run.
+
+    Examples
+    --------
+    >>> from gelresid.simulation import example_b4
+    >>> run_study(example_b4(), [100], draws=3, methods=["el"]).feasible.shape
+    (14, 19)
+    """
+    designs = [designs] if isinstance(designs, Design) else list(designs)
+    named = {str(m).lower(): read_method(m, False, "robust", 100, 1e-9) for m in methods}
+    grid = np.linspace(-5, 5, 1000) if points is None else np.asarray(points, dtype=float)
+    if grid.ndim != 1 or len(grid) < 2 or not (np.diff(grid) > 0).all():
+        raise InputError("points must be an increasing grid of two or more numbers.")
+    if not (designs and methods and len(sizes)) or len({d.name for d in designs}) < len(designs):
+        raise InputError("A study needs a size, a method and designs with distinct names.")
+    seed, counts = (
+        checks.whole(seed, "seed", 0),
+        piece_sizes(checks.whole(draws, "draws", 2), _DRAWS_A_PIECE),
+    )
+    cells = [
+        Cell.of(d, checks.whole(n, "Each size"), named, seed, grid) for d in designs for n in sizes
+    ]
+    pieces = [(cell, i * _DRAWS_A_PIECE, count) for cell in cells for i, count in enumerate(counts)]
+    done = _complete(pieces, checkpoint, n_jobs, progress)
+    return tabulate(
+        [(cell, done[i * len(counts) :][: len(counts)]) for i, cell in enumerate(cells)]
+    )
+
+
+def _complete(
+    pieces: list[tuple[Cell, int, int]], checkpoint: Any, n_jobs: int | None, progress: bool
+) -> list[Any]:
+    """Recall the pieces that are on disk, and run and store the rest."""
+    paths: list[Path | None] = [None] * len(pieces)
+    if checkpoint is not None:
+        Path(checkpoint).mkdir(parents=True, exist_ok=True)
+        names = {id(cell): _fingerprint(cell) for cell, first, _ in pieces if not first}
+        paths = [
+            Path(checkpoint, f"{names[id(c)]}-{first}-{count}.npz") for c, first, count in pieces
+        ]
+    done = [_recall(path) for path in paths]
+    wanted = [number for number, piece in enumerate(done) if piece is None]
+    work, sizes = [pieces[number] for number in wanted], [pieces[number][2] for number in wanted]
+    outputs = run_pieces(run_draws, work, sizes, n_jobs=n_jobs, label="draws", progress=progress)
+    for number, output in zip(wanted, outputs, strict=True):
+        done[number] = output
+        if (path := paths[number]) is not None:
+            with atomic(path) as stream:
+                np.savez(stream, sums=output["sums"], squares=output["squares"])
+    return done
