@@ -82,6 +82,9 @@ def goodness_of_fit(
     work = partial(_draws, influence, (masses, _fitted_directions(law.slopes, masses), kind))
     most = int(np.clip(4_000_000 // sampling.n_units, 1, 500))
     draws = np.concatenate(repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap"))
+    if kind == "ks":
+        # The draws are seen only at the points, and so miss the peaks between them.
+        draws += 0.55 * np.sqrt(masses @ masses / sample.size) - 1 / (6 * sample.size)
     pvalue, reference = resampled_pvalue(observed, draws)
     statistic = observed * sampling.nobs ** (0.5 if kind == "ks" else 1)
     null = f"{target.label} follows {f'some {law.name} distribution' if law.params else law.name}"

@@ -35,9 +35,6 @@ class Inversion:
             bound.side: bound.value for bound in fit.region.bounds if bound.position == position
         }
         self.limits = (bounds.get(1.0, -np.inf), bounds.get(-1.0, np.inf))
-        free = fit.region.directions
-        along = (row @ fit.problem.parameters.basis @ free)[0]
-        self._direction = free[:, np.abs(along).argmax()] / along[np.abs(along).argmax()]
 
     def run(self, value: float, thorough: bool = False) -> Run | None:
         """Minimise at a value: along the path, and from other starts if asked or if that fails."""
@@ -45,16 +42,19 @@ class Inversion:
         return (None if thorough else self.path.follow(values)) or self.path.minimum(values)
 
     def measure(self, value: float, thorough: bool = False) -> tuple[float, float]:
-        """Give the statistic at a value, and the slope of the profiled criterion."""
-        run = self.run(value, thorough)
+        """Give the statistic at a value, and a slope that changes sign where the statistic turns."""
+        run, values = self.run(value, thorough), np.array([value])
+        if run is None or self.kind != "k":
+            slope = np.nan if run is None else float(run.local.gradient @ self.path.moves[:, 0])
+            return restrictions.statistic_at(self.path, run, values, self.kind), slope
         try:
-            statistic = restrictions.statistic_at(self.path, run, np.array([value]), self.kind)
+            (score,) = restrictions.scores(self.path, run, values, self.kind)
         except IdentificationError:
-            if value != 0:
+            if abs(value) >= 1e-2 * self.scale:
                 raise
             # The score statistic has a limit at a point of symmetry, though no value.
-            return self.measure(1e-2 * self.scale, thorough)
-        return statistic, np.nan if run is None else float(run.local.gradient @ self._direction)
+            return self.measure(np.copysign(1e-2 * self.scale, value), thorough)
+        return float(score**2), float(score)
 
     def crossing(self, inside: float, outside: float) -> float | None:
         """Find and verify where the statistic meets the critical value.

@@ -30,6 +30,8 @@ class Path:
         spread = free @ linalg.invert(metric(fit.expansion[1], free)) @ free.T
         #: About one standard error of each restricted quantity, even where it has no Wald one.
         self.scales = np.sqrt((rows @ spread @ rows.T).diagonal() * fit.sampling.overlap)
+        #: For each restricted quantity, a move that raises it by one and leaves the others.
+        self.moves = free @ np.linalg.pinv(rows @ free)
         first = descend(criterion, self.region(self.origin), fit.params, self.method.maxiter, 1e-8)
         self._visited = [(self.origin, first)] if first is not None and first.converged else []
 

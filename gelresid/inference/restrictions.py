@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.estimation import asymptotics
 from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.diagnosis import flat_parameters
 from gelresid.estimation.fit import Fit
@@ -45,7 +44,8 @@ def statistic_at(path: Path, run: Run | None, values: FloatArray, kind: str) -> 
     if kind == "ar":
         return fit.statistic(run.point.value)
     if kind != "lr":
-        return _score_statistic(path, run, path.region(values), kind) / fit.sampling.overlap
+        standardised = scores(path, run, values, kind)
+        return float(standardised @ standardised)
     if run.point.value < fit.value - 1e-6 * (1 + fit.value):
         names, basis = fit.problem.parameters.names, fit.problem.parameters.basis
         start = dict(zip(names, (basis @ run.point.params).round(10).tolist(), strict=True))
@@ -56,33 +56,36 @@ def statistic_at(path: Path, run: Run | None, values: FloatArray, kind: str) -> 
     return fit.statistic(run.point.value - fit.value)
 
 
-def _score_statistic(path: Path, run: Run, region: Region, kind: str) -> float:
-    """Weigh the score by the plain Jacobian (LM) or by one that is independent of it (K)."""
-    criterion, point = path.criterion, run.point
-    if flat := set(flat_parameters(run, criterion, path.fit.region)) & set(region.fixed):
-        name = criterion.problem.parameters.names[min(flat)]
+def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
+    """Give the standardised scores of the restrictions, net of the other parameters' scores.
+
+    LM takes the criterion's gradient and the plain Jacobian. K, the LM statistic of Guggenberger
+    and Smith, takes the Jacobian under the implied probabilities, which is independent of the mean
+    of the moments however weak the instruments are.
+    """
+    criterion, point, region = path.criterion, run.point, path.region(values)
+    flat = flat_parameters(run, criterion, path.fit.region)
+    if tested := [criterion.problem.parameters.names[i] for i in flat if i in region.fixed]:
         raise IdentificationError(
-            f"The moments are flat in {name!r} under this null, so its score is zero whatever the "
-            "data. Use lr_test() or ar_test()."
+            f"The moments are flat in {tested[0]!r} under this null, so its score is zero whatever "
+            "the data. Use lr_test() or ar_test()."
         )
-    held = flat_parameters(run, criterion, region) + [
-        region.bounds[i].position for i in run.resting
-    ]
-    held = [position for position in held if position not in region.fixed]
-    free = path.fit.region.directions_holding(held)
-    if point.inner is None:
-        information = run.local.information
-    else:
+    gradient, information = run.local.gradient, run.local.information
+    if point.inner is not None:
         counts = criterion.frequencies
         jacobian = point.units.jacobian(counts if kind == "lm" else point.inner.tilt)
-        information = jacobian.T @ linalg.invert(point.units.cross(counts)) @ jacobian
-    inverse = linalg.invert(free.T @ information @ free)
-    statistic = float(asymptotics.quadratic(inverse, run.local.gradient @ free))
-    if not statistic > -1e-8:
+        weighted = linalg.invert(point.units.cross(counts)) @ jacobian
+        information = jacobian.T @ weighted
+        gradient = gradient if kind == "lm" else point.units.total(counts) @ weighted
+    resting = [region.bounds[number].position for number in run.resting]
+    others = region.directions_holding(flat + resting)
+    frame = np.hstack([others, path.moves])
+    factor = linalg.cholesky(frame.T @ information @ frame * path.fit.sampling.overlap)
+    if factor is None:
         raise IdentificationError(
             "The Jacobian lacks rank under this null. Use lr_test() or ar_test()."
         )
-    return statistic
+    return (linalg.invert_lower(factor) @ (gradient @ frame))[others.shape[1] :]
 
 
 def restriction_test(fit: Fit, spec: Any, kind: str) -> HypothesisTest:

@@ -70,9 +70,10 @@ def _transforms(kernel: Kernel) -> FloatArray:
 
 
 def _least_error(
-    power: FloatArray, kernel: Kernel, derivative: int, size: float, limits: tuple[float, float]
+    power: FloatArray, kernel: Kernel, derivative: int, size: float, normal: float
 ) -> float:
     """Minimise the exact mean integrated squared error, written in the frequency domain."""
+    limits = [0.05 * normal, 3 * normal]
     first, last = np.searchsorted(_CANDIDATES, limits).clip(1, len(_CANDIDATES) - 1)
     transforms = _transforms(kernel)[first - 1 : max(last, first) + 1]
     measure = np.diff(_EDGES) * _FREQUENCIES ** (2.0 * derivative)
@@ -97,10 +98,12 @@ def select_bandwidth(selector: str, sample: Sample, kernel: Kernel, derivative: 
     if selector == "plugin":
         roughness = _estimated_roughness(sample, order)
         chosen = asymptotic_bandwidth(kernel, derivative, roughness, sample.size)
+    elif selector == "cv":
+        chosen = _least_error(_empirical_power(sample), kernel, derivative, sample.size, normal)
     else:
-        power = (
-            _empirical_power(sample) if selector == "cv" else mixture_power(sample, _FREQUENCIES)
-        )
-        chosen = _least_error(power, kernel, derivative, sample.size, (0.05 * normal, 3 * normal))
+        power, lead = mixture_power(sample, _FREQUENCIES)
+        chosen = _least_error(power, kernel, derivative, sample.size, normal)
+        # Small samples hide roughness and also feign it, so weak evidence is hedged.
+        chosen *= (normal / chosen) ** (0.55 * math.exp(-lead / 10))
     # A kernel narrower than the rounding of the data would draw a comb.
     return max(chosen, min(0.75 * sample.resolution / kernel.width, normal)) * sample.scale

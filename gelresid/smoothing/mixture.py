@@ -11,7 +11,8 @@ _NESTED = (2, 3)
 _STEPS = 120
 # The weight, in observations, that draws each component's variance towards its model's.
 _PRIOR = 1.0
-_PENALTY = 0.5
+# The log likelihood that a component must add to earn its place; chosen by simulation.
+_PENALTY = 4.8
 
 
 def _starts(sample: Sample) -> tuple[FloatArray, FloatArray]:
@@ -27,10 +28,11 @@ def _starts(sample: Sample) -> tuple[FloatArray, FloatArray]:
     return np.array(means), np.array(variances)
 
 
-def mixture_power(sample: Sample, frequencies: FloatArray) -> FloatArray:
+def mixture_power(sample: Sample, frequencies: FloatArray) -> tuple[FloatArray, float]:
     """Average the mixtures' squared characteristic functions by their penalised likelihoods.
 
-    All are fitted at once by a fixed number of EM steps, so the result moves smoothly with the data.
+    Also gives the lead of the best mixture over a single normal. All are fitted at once by a fixed
+    number of EM steps, so the result moves smoothly with the data.
     """
     binned = sample.binned(_PER_SCALE)
     nodes = np.flatnonzero(binned > 0)
@@ -53,7 +55,8 @@ def mixture_power(sample: Sample, frequencies: FloatArray) -> FloatArray:
         scatter = np.maximum(second - first * means, 0.0)
         pooled = (members @ scatter)[model] / counts.sum()
         variances = np.maximum((scatter + _PRIOR * pooled) / (mass + _PRIOR), floor)
-    scores = np.log(likelihood) @ counts - _PENALTY * 1.5 * sizes * np.log(sample.size)
+    scores = np.log(likelihood) @ counts - _PENALTY * sizes
     weights = np.exp(scores - scores.max())
     waves = np.exp(1j * np.outer(means, frequencies) - np.outer(variances, frequencies**2) / 2)
-    return weights @ np.abs((members * shares) @ waves) ** 2 / weights.sum() * binned.sum() ** 2
+    power = weights @ np.abs((members * shares) @ waves) ** 2 / weights.sum() * binned.sum() ** 2
+    return power, float(scores.max() - scores[0])

@@ -1,0 +1,66 @@
+"""Seeded samples that the tests, the studies and the benchmarks share."""
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+
+MROZ = "lwage ~ educ + exper + expersq | exper + expersq + motheduc + fatheduc"
+WEALTH = "asinh(theta*nettfa)/theta ~ inc | poly(inc, 4)"
+EULER = "beta*R*c^(-gamma) - 1 ~ 0 | c1 + R1"
+IHS = "asinh(theta*y)/theta ~ x | poly(x, 4)"
+IV = "y ~ x | z1 + z2 + z3"
+METHODS = ["el", "et", "cue", "hd", "etel", "gmm"]
+
+
+def iv_frame(rng, z, error, shock, strength=0.5, endogeneity=0.5):
+    """Give y = 1 + 2x + error, where x loads on each instrument and on ``shock``."""
+    noise = endogeneity * shock + np.sqrt(1 - endogeneity**2) * rng.normal(size=len(error))
+    x = strength * z.sum(axis=0) + noise
+    columns = {f"z{number + 1}": column for number, column in enumerate(z)}
+    return pd.DataFrame({"y": 1 + 2 * x + error, "x": x, **columns})
+
+
+def iv_sample(seed, n=200, heteroskedastic=False, **options):
+    """Draw an instrumental-variables sample whose error is marginally standard normal.
+
+    In the heteroskedastic form the error's size and z1 have a Gaussian copula with correlation
+    0.5, and its sign is independent, so its conditional mean is still zero.
+    """
+    rng = np.random.default_rng(seed)
+    z, error = rng.normal(size=(3, n)), rng.normal(size=n)
+    if heteroskedastic:
+        rank = stats.norm.cdf(0.5 * z[0] + np.sqrt(0.75) * rng.normal(size=n))
+        error = np.sign(error) * stats.halfnorm.ppf(rank)
+    return iv_frame(rng, z, error, error, **options)
+
+
+def skewed_sample(seed, n=200):
+    """Draw a sample with centred chi-squared(4) errors."""
+    rng = np.random.default_rng(seed)
+    error = (rng.chisquare(4, n) - 4) / np.sqrt(8)
+    return iv_frame(rng, rng.normal(size=(3, n)), error, error)
+
+
+def clustered_sample(seed, clusters=100):
+    """Draw clusters of 2 to 10 rows; half of each variable's variance is shared in a cluster."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(clusters), rng.integers(2, 11, clusters))
+    shared, own = rng.normal(size=(4, clusters))[:, group], rng.normal(size=(4, len(group)))
+    *z, error = (shared + own) / np.sqrt(2)
+    return iv_frame(rng, np.array(z), error, error).assign(g=group)
+
+
+def serial_sample(seed, n=500, persistence=0.5):
+    """Draw AR(1) instruments and errors whose products have the given autocorrelation."""
+    rng = np.random.default_rng(seed)
+    root = np.sqrt(persistence)
+    series = signal.lfilter([np.sqrt(1 - persistence)], [1, -root], rng.normal(size=(4, n + 50)))
+    *z, error = series[:, 50:]
+    return iv_frame(rng, np.array(z), error, error)
+
+
+def count_sample(seed, n=200):
+    """Draw y = exp(0.5 + 0.5x) plus a standard normal error."""
+    rng = np.random.default_rng(seed)
+    x, error = rng.normal(size=(2, n))
+    return pd.DataFrame({"y": np.exp(0.5 + 0.5 * x) + error, "x": x, "u": error})
