@@ -239,7 +239,8 @@ class GELModel(Card):
         given = problem.parameters.starts(start_params)
         fit, findings = estimate(problem, chosen, region, given, smoothing)
         for finding in findings:
-            warn(finding.message, finding.category)
+            if finding.category is not None:
+                warn(finding.message, finding.category)
         return GELResults(self, self._assembly, fit)
 
     def _card(self) -> tuple[str, dict[str, str]]:

@@ -7,10 +7,11 @@ from gelresid.distribution.influence import CurveInfluence
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, seed_sequence
 
-_MOST_POINTS = 256
-_DRAWS = 10_000
+_MOST_POINTS = 160
+_DRAWS = 5_000
 # In the tails a handful of rows make the standard error, and the normal limit fails there.
-_NARROWEST = 0.35
+# So the band's width never falls below a share of its greatest, by derivative.
+_NARROWEST = {0: 0.35, -1: 0.75}
 
 
 def band_widths(
@@ -20,7 +21,7 @@ def band_widths(
     rng = np.random.default_rng(seed_sequence(seed))
     if not errors.max(initial=0.0) > 0:
         return errors
-    scales = np.maximum(errors, _NARROWEST * errors.max())
+    scales = np.maximum(errors, _NARROWEST[influence.derivative] * errors.max())
     order = np.argsort(influence.points)
     active = order[errors[order] > 0.05 * errors.max()]
     chosen = active[np.unique(np.linspace(0, len(active) - 1, _MOST_POINTS).round().astype(int))]

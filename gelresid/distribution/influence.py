@@ -79,6 +79,7 @@ class Influence:
 
     def _scaled(self, variance: FloatArray) -> FloatArray:
         fit = self.pooling.target.fit
+        variance = variance * fit.inflation
         return variance / (fit.sampling.effective_size if fit.convergence.converged else np.nan)
 
     def variance_terms(self) -> FloatArray:

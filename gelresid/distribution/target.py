@@ -112,7 +112,7 @@ class Target:
         least = max(0.3 * np.sqrt(count / size), 0.1 * size**-0.25 * (derivative == 0))
         least = (least if count else 2 / size) / kernel.width
         # The standard deviation bounds the robust scale, and needs no sorting.
-        spread = float(self.values.std())
+        spread = float(self.values[:: max(len(self.values) // 20_000, 1)].std())
         if bandwidth >= least * spread or bandwidth >= (least := least * self.sample.scale):
             return
         cause = "the estimation error in the values" if count else "the gaps between the values"

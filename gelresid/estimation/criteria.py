@@ -112,20 +112,19 @@ class Profile(Criterion):
     def expand(self, point: Point) -> Local:
         inner, units = point.inner, point.units
         assert inner is not None
-        jacobian = np.zeros((units.width, len(point.params)))
-        pull = np.zeros_like(jacobian)
-        own = units.curvature(inner.multipliers, inner.tilt)
+        gradient, mixed = np.zeros(len(point.params)), np.zeros((units.width, len(point.params)))
+        own = np.zeros((len(gradient), len(gradient)))
+        if not self.problem.affine:
+            own += units.curvature(inner.multipliers, inner.weights.tilt)
         for rows, block in units.blocks():
-            slopes = block.slopes(inner.multipliers)
-            jacobian += block.jacobian(inner.tilt[rows])
-            pull += block.cross(inner.bend[rows], slopes)
-            own += linalg.cross(slopes, slopes, inner.bend[rows])
-        mixed = -jacobian - pull
+            terms = block.parameter_terms(inner.multipliers, *inner.weights.of(rows, block))
+            gradient -= terms[0]
+            mixed -= terms[1]
+            own += terms[2]
         drift = linalg.solve_factored(inner.factor, mixed)
         information = mixed.T @ drift
-        # The second term allows for the inner step not yet taken: this is the joint Newton step.
-        gradient = -inner.multipliers @ jacobian + inner.step @ mixed
-        return Local(gradient, information - own, information, drift)
+        # Allowing for the inner step not yet taken makes the next step a joint Newton step.
+        return Local(gradient + inner.step @ mixed, information - own, information, drift)
 
     def _total_slopes(self, point: Point, local: Local) -> FloatArray:
         """Differentiate each unit's argument of the carrier, with the multipliers adjusting."""
@@ -164,7 +163,7 @@ class TiltedLikelihood(Profile):
 
     def expand(self, point: Point) -> Local:
         assert point.inner is not None
-        tilting, units, tilt = super().expand(point), point.units, point.inner.tilt
+        tilting, units, tilt = super().expand(point), point.units, point.inner.weights.tilt
         counts, duals = self.frequencies, self._duals(point)
         scaled, dual_values = tilt * (counts.sum() / tilt.sum()), units.project(duals)
         weights = scaled - counts + tilt * dual_values

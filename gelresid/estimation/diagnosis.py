@@ -1,16 +1,17 @@
 """What a minimum means: mirror images, parameters without standard errors, and failures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gelresid import checks
 from gelresid.estimation import starts
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, Profile
+from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.restrictions import Region
+from gelresid.estimation.search import Outcome
 from gelresid.exceptions import ConvergenceWarning, GELError, GELWarning, IdentificationWarning
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -20,10 +21,13 @@ _FLAT = 1e-7
 
 @dataclass(frozen=True)
 class Finding:
-    """Something that the user must be told; ``held`` lists parameters with no standard error."""
+    """A note for the summary, which is also a warning if it has a ``category``.
+
+    ``held`` lists the parameters that it leaves with no standard error.
+    """
 
     message: str
-    category: type[GELWarning]
+    category: type[GELWarning] | None
     held: tuple[int, ...] = ()
 
 
@@ -67,11 +71,7 @@ def tidy(run: Run, criterion: Criterion, region: Region, start: FloatArray, meth
     again = descend(criterion, region, params, 0, max(method.tol, 1e-5), run.point.multipliers)
     if again is None or not again.converged:
         return run
-    return Run(again.point, again.local, "converged", run.iterations, *_ending(again))
-
-
-def _ending(run: Run) -> tuple[float, float, tuple[int, ...]]:
-    return run.distance, run.curvature, run.resting
+    return replace(again, iterations=run.iterations)
 
 
 def _singular(run: Run, directions: FloatArray) -> FloatArray | None:
@@ -132,7 +132,7 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
             "profile_conf_int(), or widen the bounds."
         )
         findings.append(Finding(message, IdentificationWarning, tuple(resting)))
-    if region.n_free == len(criterion.problem.names) and run.point.value > 1e-8 and not resting:
+    if region.n_free == len(criterion.problem.names) and not run.at_root and not resting:
         weakest = [] if held else _weakest(run, criterion, region)
         message = (
             "The model is just identified, but its equations have no root that could be found; "
@@ -142,6 +142,28 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
         )
         findings.append(Finding(message, IdentificationWarning, tuple(weakest)))
     return findings
+
+
+def describe_rivals(outcome: Outcome, criterion: Criterion) -> list[Finding]:
+    """Report a lower criterion that no run could verify, or else another local minimum."""
+    value, problem = outcome.run.point.value, criterion.problem
+    if outcome.lowest < value - 1e-4 * (1 + value) and not isinstance(criterion, FixedWeight):
+        message = (
+            "The estimate is a local minimum: from another start the criterion fell lower without "
+            "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
+        )
+        return [Finding(message, ConvergenceWarning)]
+    if (rival := outcome.rival) is None:
+        return []
+    values = zip(
+        problem.parameters.names[:6], problem.parameters.basis @ rival.point.params, strict=False
+    )
+    message = (
+        f"The criterion has another local minimum, higher by "
+        f"{2 * (rival.point.value - value) / problem.sampling.overlap:.3g} on the scale of LR, at "
+        f"{', '.join(f'{name} = {x:.4g}' for name, x in values)}. Bounds can choose between them."
+    )
+    return [Finding(message, None)]
 
 
 def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:

@@ -9,12 +9,12 @@ from gelresid.estimation import conditioning, diagnosis, starts
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, Point, Profile, make_criterion
 from gelresid.estimation.diagnosis import Finding
-from gelresid.estimation.fit import Convergence, Fit, tilts
+from gelresid.estimation.fit import Convergence, Fit
 from gelresid.estimation.method import Method
+from gelresid.estimation.multipliers import Weights, solve_multipliers
 from gelresid.estimation.restrictions import Region, read_region
 from gelresid.estimation.search import Outcome, search
 from gelresid.exceptions import (
-    ConvergenceWarning,
     ConvexHullError,
     IdentificationError,
 )
@@ -127,24 +127,23 @@ def _outside_hull() -> ConvexHullError:
 
 def _balance(point: Point, criterion: Criterion, method: Method) -> tuple[Point, float]:
     """Solve for the multipliers in full, and measure how well their probabilities do."""
-    if point.inner is None or not point.exact:
-        exact = Profile(criterion.problem, method.carrier)
-        exact.adjustment, exact.counts = criterion.adjustment, criterion.counts
-        with np.errstate(all="ignore"):
-            solved = exact.evaluate(point.params, point.multipliers if point.inner else None)
-        if solved is None:
+    units, counts, inner = point.units, criterion.counts, point.inner
+    with np.errstate(all="ignore"):
+        if inner is None or not inner.exact:
+            inner = solve_multipliers(units, counts, method.carrier, inner and inner.best)
+        if inner is None:
             return point, np.inf
-        point = replace(solved, value=point.value)
-    assert point.inner is not None
-    counts = criterion.frequencies
-    tilt = tilts(point.units, counts, method, point.multipliers)
-    if not tilt.sum() > 1e-9 * np.abs(tilt).sum() + 1e-12 * counts.sum() * (
-        not method.carrier.positive
-    ):
+        weights = Weights(units, counts, method.carrier, inner.best)
+        total, mass = np.zeros(units.width), 0.0
+        for rows, block in units.blocks():
+            tilt = weights.of(rows, block)[0]
+            total, mass = total + block.total(tilt), mass + tilt.sum()
+    size = criterion.problem.sampling.size
+    # CUE's weights cancel when some combination of the moments is the same in every unit.
+    if not mass > 1e-9 * size * (not method.carrier.positive):
         raise _outside_hull()
-    total = point.units.total(tilt / tilt.sum())
-    error = total @ linalg.solve_factored(point.inner.factor, total) * point.inner.bend.sum()
-    return point, float(np.sqrt(max(error, 0.0)))
+    error = np.sqrt(abs(total @ linalg.solve_factored(inner.factor, total)) * size) / mass
+    return replace(point, multipliers=inner.best, inner=inner), float(error)
 
 
 def _conclude(
@@ -159,7 +158,7 @@ def _conclude(
     if run.converged:
         run = diagnosis.tidy(run, criterion, region, origins[1], method)
     full_rank = diagnosis.require_identified(run, criterion, region, origins[0])
-    rootless = region.n_free == len(problem.names) and run.point.value > 1e-8
+    rootless = region.n_free == len(problem.names) and not run.at_root
     if run.converged and not (
         (full_rank or rootless) and diagnosis.is_true_minimum(run, criterion, region)
     ):
@@ -169,14 +168,16 @@ def _conclude(
     if outer and inner:
         assert point.inner is not None
         conditioning.require_full_rank(problem, point.inner.factor @ point.inner.factor.T)
-        findings = diagnosis.describe_minimum(run, criterion, region) + _rival(outcome)
+        findings = diagnosis.describe_minimum(run, criterion, region) + diagnosis.describe_rivals(
+            outcome, criterion
+        )
         message = "Converged."
     else:
         status = "unbalanced" if outer else status
         findings = [diagnosis.describe_failure(run, status, origins[0], criterion)]
         message = findings[0].message
     report = Convergence(
-        outer, inner, run.iterations, outcome.n_starts, run.distance, error, message
+        outer, inner, run.iterations, len(outcome.runs), run.distance, error, message
     )
     estimates = problem.parameters.basis @ point.params
     exact = region.on_bounds(run.resting).fixed
@@ -184,13 +185,3 @@ def _conclude(
     held = tuple(sorted(position for finding in findings for position in finding.held))
     solution = (point.params, estimates, point.multipliers, float(point.value))
     return Fit(problem, method, region, *solution, report, held), findings
-
-
-def _rival(outcome: Outcome) -> list[Finding]:
-    if outcome.lowest >= outcome.run.point.value - 1e-4 * (1 + outcome.run.point.value):
-        return []
-    message = (
-        "The estimate is a local minimum: from another start the criterion fell lower without "
-        "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
-    )
-    return [Finding(message, ConvergenceWarning)]

@@ -10,6 +10,7 @@ from gelresid.estimation import asymptotics
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.criteria import Criterion, Local, Point, make_criterion
 from gelresid.estimation.method import Method
+from gelresid.estimation.multipliers import Weights
 from gelresid.estimation.restrictions import Region
 from gelresid.exceptions import ConvergenceError
 from gelresid.moments.evaluated import Evaluated
@@ -94,6 +95,18 @@ class Fit:
         """Count the overidentifying restrictions."""
         return len(self.problem.names) - self.region.n_free
 
+    @property
+    def inflation(self) -> float:
+        """Give the factor by which variances allow for a long-run variance from few windows.
+
+        It is the variance of a t statistic whose weight matrix has that many degrees of freedom.
+        """
+        smoothing, excess = self.sampling.smoothing, self.df_overid
+        if smoothing is None or smoothing.overlap == 1:
+            return 1.0
+        df = max(smoothing.degrees_of_freedom(self.sampling.n_units), excess + 4.0)
+        return df * (df - 1) / ((df - excess - 1) * (df - excess - 2))
+
     def statistic(self, value: float) -> float:
         """Put a value of the criterion on the chi-squared scale."""
         return 2 * max(value, 0.0) / self.sampling.overlap
@@ -130,7 +143,7 @@ class Fit:
     @cached_property
     def unit_probs(self) -> FloatArray:
         """Give the units' implied probabilities, which leave out an added observation."""
-        tilt = tilts(self.units, self.sampling.frequencies, self.method, self.multipliers)
+        tilt = Weights(self.units, self.sampling.counts, self.method.carrier, self.multipliers).tilt
         return tilt / tilt.sum()
 
     @cached_property
@@ -166,7 +179,7 @@ class Fit:
             inner = self._sandwich() * self.sampling.overlap
         else:
             inner = self.chosen.sigma / self.sampling.effective_size
-        covariance = basis @ inner @ basis.T
+        covariance = basis @ inner @ basis.T * self.inflation
         for positions, value in ((list(self.region.fixed), 0.0), (list(self.held), np.nan)):
             covariance[positions, :] = covariance[:, positions] = value
         return (covariance + covariance.T) / 2
@@ -179,15 +192,3 @@ class Fit:
         with np.errstate(all="ignore"):
             scores = self.criterion.scores(point, local)
         return bread @ linalg.cross(scores, scores, self.sampling.frequencies) @ bread
-
-
-def tilts(
-    units: Evaluated, counts: FloatArray, method: Method, multipliers: FloatArray
-) -> FloatArray:
-    """Give the units' implied probabilities before they are normalised."""
-    tilt = np.empty(units.size)
-    with np.errstate(all="ignore"):
-        for rows, block in units.blocks():
-            v = block.project(multipliers) * (counts[rows] > 0)
-            tilt[rows] = counts[rows] * method.carrier.terms(v)[1]
-    return tilt

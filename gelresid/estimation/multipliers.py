@@ -1,6 +1,8 @@
 """The inner problem: the multipliers that maximise the criterion at given parameters."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,12 +16,54 @@ EXACT = 1e-14
 _MAX_STEPS = 100
 
 
+class Weights:
+    """Minus the carrier's two derivatives in each unit, times its count.
+
+    On long data they are worked out again for each block, which is quicker than storing them.
+    """
+
+    def __init__(
+        self, units: Evaluated, counts: FloatArray | None, carrier: Carrier, multipliers: FloatArray
+    ) -> None:
+        self.units, self.counts, self.carrier, self.multipliers = (
+            units,
+            counts,
+            carrier,
+            multipliers,
+        )
+        self._kept: tuple[FloatArray, FloatArray] | None = None
+
+    def evaluate(self, rows: slice, block: Evaluated) -> tuple[FloatArray, ...]:
+        """Give the carrier's arguments, its values and its two weights in one block."""
+        v = block.project(self.multipliers)
+        if self.counts is None:
+            terms = self.carrier.terms(v)
+        else:
+            counts = self.counts[rows]
+            v *= counts > 0
+            rho, slope, bend = self.carrier.terms(v)
+            terms = rho * counts, slope * counts, bend * counts
+        if block is self.units:
+            self._kept = terms[1:]
+        return v, *terms
+
+    def of(self, rows: slice, block: Evaluated) -> tuple[FloatArray, ...]:
+        """Give the two weights in one block."""
+        return self._kept or self.evaluate(rows, block)[2:]
+
+    @cached_property
+    def tilt(self) -> FloatArray:
+        """Give the implied probabilities before they are normalised."""
+        with np.errstate(all="ignore"):
+            return np.concatenate([self.of(*block)[0] for block in self.units.blocks()])
+
+
 @dataclass
 class Inner:
     """The criterion, summed over units, and its Newton step at some multipliers.
 
-    ``tilt`` and ``bend`` are minus the carrier's derivatives times the units' counts, and
-    ``factor`` is the Cholesky factor of the moments' cross-product weighted by ``bend``.
+    ``factor`` is the Cholesky factor of minus the Hessian, and ``extremes`` are the least and
+    greatest argument of the carrier.
     """
 
     multipliers: FloatArray
@@ -27,10 +71,8 @@ class Inner:
     step: FloatArray
     decrement: float
     factor: FloatArray
-    tilt: FloatArray
-    bend: FloatArray
-    highest: float
-    lightest: float
+    weights: Weights
+    extremes: tuple[float, float]
     stalled: bool = False
 
     @property
@@ -48,38 +90,30 @@ def _evaluate(
     units: Evaluated, counts: FloatArray | None, carrier: Carrier, multipliers: FloatArray
 ) -> Inner | None:
     """Make one pass over the units; None means that the carrier is not defined there."""
-    tilt, bend = np.empty(units.size), np.empty(units.size)
-    value, highest, lightest = 0.0, -np.inf, np.inf
+    weights = Weights(units, counts, carrier, multipliers)
+    value, lowest, highest = 0.0, np.inf, -np.inf
     total, spread = np.zeros(units.width), np.zeros((units.width, units.width))
-    low, high = carrier.domain
     for rows, block in units.blocks():
-        v = block.project(multipliers)
-        if counts is not None:
-            v *= counts[rows] > 0
-        top = v.max()
-        if not top < high or (low > -np.inf and v.min() <= low):
+        v, rho, tilt, bend = weights.evaluate(rows, block)
+        lowest, highest = min(v.min(), lowest), max(v.max(), highest)
+        if not carrier.domain[0] < lowest <= highest < carrier.domain[1]:
             return None
-        rho, slope, curve = carrier.terms(v)
-        highest, lightest = max(highest, top), min(lightest, slope.min())
-        if counts is not None:
-            rho, slope, curve = rho * counts[rows], slope * counts[rows], curve * counts[rows]
-        tilt[rows], bend[rows] = slope, curve
         value += rho.sum()
-        total += block.total(slope)
-        spread += block.cross(curve)
+        total += block.total(tilt)
+        spread += block.cross(bend)
     factor = linalg.cholesky(spread) if units.width else spread
     if factor is None:
         return None
     step = -linalg.solve_factored(factor, total)
     decrement = -float(total @ step)
-    if not np.isfinite(value + decrement):
+    if not math.isfinite(value + decrement):
         return None
-    return Inner(multipliers, value, step, decrement, factor, tilt, bend, highest, lightest)
+    return Inner(multipliers, value, step, decrement, factor, weights, (lowest, highest))
 
 
 def _settled(state: Inner, units: Evaluated, carrier: Carrier) -> bool:
     """Tell a maximum from a slide towards zero probabilities, which also flattens out."""
-    if not carrier.positive or state.lightest > 0.05:
+    if not carrier.positive or state.extremes[0] > -1.0:
         return True
     return bool(np.abs(units.project(state.step)).max() < 0.1)
 
@@ -103,7 +137,7 @@ def solve_multipliers(
         if state is None or state.value > ceiling:
             return None
         # Multipliers that put every unit on one side of zero prove that zero is outside the hull.
-        if carrier.positive and state.highest <= 0 and state.value > 0.1:
+        if carrier.positive and state.extremes[1] <= 0 and state.value > 0.1:
             return None
         if (state.decrement <= accuracy or state.stalled) and _settled(state, units, carrier):
             return state

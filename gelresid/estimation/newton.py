@@ -46,6 +46,16 @@ class Run:
         """Tell whether the run ended at a verified local minimum."""
         return self.status == "converged"
 
+    @property
+    def floor(self) -> float:
+        """Give a value below which further steps from here could not go."""
+        return self.point.value - self.distance**2 * self.local.unit - 2 * self.point.error
+
+    @property
+    def at_root(self) -> bool:
+        """Tell whether the sample moments are zero here, as nearly as the run was asked to go."""
+        return self.floor < 1e-9
+
 
 def metric(local: Local, directions: FloatArray) -> FloatArray:
     """Measure moves by their effect on the moments, whether of first order or of second."""

@@ -1,8 +1,9 @@
 """The search for the lowest verified minimum, from one start or from many."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,15 +18,29 @@ from gelresid.numerics.arrays import FloatArray
 
 _FEW_UNITS_A_MOMENT = 12
 _SHALLOW = 0.5
+_RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
+# Further starts mostly return to a known minimum, so they are finished only if they beat it.
+_ROUGH = 0.05
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best run, the number of starts, and the lowest value at which any run ended."""
+    """The best run, and the runs from all starts in their order; None is an infeasible start."""
 
     run: Run
-    n_starts: int
-    lowest: float
+    runs: list[Run | None]
+
+    @property
+    def lowest(self) -> float:
+        """Give the lowest value at which any run ended, verified or not."""
+        return min(run.point.value for run in self.runs if run)
+
+    @property
+    def rival(self) -> Run | None:
+        """Give another local minimum that is nearly as low, or that the first start led to."""
+        others = [run for run in self.runs if run and run.converged and better(self.run, run)]
+        close = [r for r in others if r is self.runs[0] or r.point.value < self.run.point.value + 2]
+        return min(close, key=lambda run: run.point.value, default=None)
 
 
 def attempt(
@@ -56,7 +71,7 @@ def doubtful(run: Run | None, criterion: Criterion, region: Region) -> bool:
     if run is None or not run.converged:
         return True
     problem = criterion.problem
-    if not region.n_free or run.point.value < 1e-10:
+    if not region.n_free or run.at_root:
         return False
     if problem.affine and isinstance(criterion, FixedWeight):
         return False
@@ -71,24 +86,52 @@ def doubtful(run: Run | None, criterion: Criterion, region: Region) -> bool:
     return rejected
 
 
+def _rippled(run: Run | None, criterion: Criterion) -> bool:
+    """Tell whether this is CUE on a small nonlinear model, which often has minima side by side."""
+    problem = criterion.problem
+    bounded = isinstance(criterion, Profile) and not criterion.carrier.positive
+    small = problem.sampling.effective_size < 40 * len(problem.names)
+    return bounded and small and not problem.affine and run is not None and not run.at_root
+
+
 def better(run: Run | None, best: Run | None) -> bool:
     """Prefer a verified run, and then a clearly lower one."""
     if run is None or best is None:
         return best is None
     if run.converged != best.converged:
         return run.converged
-    return run.point.value < best.point.value - 1e-8 * (1 + best.point.value)
+    bar = best.floor if best.converged else best.point.value
+    return run.point.value < bar - 1e-7 * (1 + best.point.value)
 
 
-def _distinct(criterion: Criterion, starts: list[FloatArray]) -> Iterator[FloatArray]:
+def _further_starts(
+    criterion: Criterion, region: Region, natural: FloatArray, best: Run | None
+) -> Iterator[FloatArray]:
+    """Scatter starts around the best minimum so far and around the natural start."""
+    problem = criterion.problem
+    found = best is not None and best.converged
+    guides = [best] if found else []
+    if problem.affine or not found:
+        guides.append(descend(Profile(problem, CUE), region, natural, 0, 0.0))
+    for guide in filter(None, guides):
+        yield from starting.scattered_starts(
+            problem, region, guide, _RADII[: None if problem.affine else 4]
+        )
+    yield from starting.rescaled_starts(problem, region, natural, (0.03, 3.0))
+
+
+def _distinct(
+    criterion: Criterion, starts: Iterator[FloatArray], done: Sequence[FloatArray] = ()
+) -> Iterator[FloatArray]:
     """Skip the mirror images of earlier starts, which a symmetric model has."""
-    seen: list[float] = []
-    for start in starts:
-        with contextlib.suppress(GELError):
-            value = starting.misfit(criterion.problem, start)
-            if value < np.inf and all(abs(value - other) > 1e-7 * value for other in seen):
-                seen.append(value)
-                yield start
+    seen = [starting.misfit(criterion.problem, params) for params in done]
+    with contextlib.suppress(GELError):
+        for start in starts:
+            with contextlib.suppress(GELError):
+                value = starting.misfit(criterion.problem, start)
+                if value < np.inf and all(abs(value - other) > 1e-7 * value for other in seen):
+                    seen.append(value)
+                    yield start
 
 
 def search(
@@ -99,31 +142,36 @@ def search(
     known: Run | None = None,
 ) -> Outcome | None:
     """Find the lowest minimum, given one already ``known``; None if no point is feasible."""
-    first = attempt(criterion, region, starts[0], method) if known is None else known
-    runs, best = [first], first
+    best = attempt(criterion, region, starts[0], method) if known is None else known
+    runs = [best]
 
     def explore(start: FloatArray, rescue: bool) -> None:
         nonlocal best
         # A user's function may fail at parameters that the user never proposed.
         with contextlib.suppress(GELError):
+            rough = replace(method, tol=max(method.tol, _ROUGH))
             if rescue:
-                runs.append(attempt(criterion, region, start, method))
+                run = attempt(criterion, region, start, rough)
             else:
-                runs.append(descend(criterion, region, start, method.maxiter, method.tol))
+                run = descend(criterion, region, start, rough.maxiter, rough.tol)
+            if run is not None and run.converged and better(run, best):
+                steps = method.maxiter - run.iterations
+                rest = descend(
+                    criterion, region, run.point.params, steps, method.tol, run.point.multipliers
+                )
+                run = rest and replace(rest, iterations=run.iterations + rest.iterations)
+            runs.append(run)
             best = runs[-1] if better(runs[-1], best) else best
 
-    if doubtful(first, criterion, region) and region.n_free:
+    if region.n_free and doubtful(best, criterion, region):
         for start in starts[known is None :]:
             explore(start, rescue=True)
-        guide = best if best is not None and best.converged else None
-        guide = guide or descend(Profile(criterion.problem, CUE), region, starts[0], 0, method.tol)
-        scattered: list[FloatArray] = []
-        if guide is not None:
-            with contextlib.suppress(GELError):
-                centre = guide.point.params
-                scattered += starting.scattered_starts(criterion.problem, region, centre, guide)
-        for number, start in enumerate(_distinct(criterion, scattered)):
-            explore(start, rescue=best is None and number % 3 == 0)
-    if best is None:
-        return None
-    return Outcome(best, len(runs), float(np.min([run.point.value for run in runs if run])))
+        further = _distinct(criterion, _further_starts(criterion, region, starts[-1], best))
+        for number, start in enumerate(further):
+            explore(start, rescue=best is None and number % 5 == 0)
+    elif region.n_free and best is not None and _rippled(best, criterion):
+        nearby = starting.scattered_starts(criterion.problem, region, best, (3.0, -3.0))
+        shrunk = starting.rescaled_starts(criterion.problem, region, best.point.params, (0.03,))
+        for start in _distinct(criterion, itertools.chain(nearby, shrunk), [best.point.params]):
+            explore(start, rescue=False)
+    return None if best is None else Outcome(best, runs)

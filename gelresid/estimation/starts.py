@@ -1,6 +1,6 @@
 """Starting values: consistent ones first, and scattered ones for a doubtful fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -14,13 +14,12 @@ from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
-_RADII = (3.0, -3.0, 10.0, -10.0)
-_MOST_DIRECTIONS = 5
+_MOST_DIRECTIONS = 6
 
 
 def plausible(statistic: float, df: int) -> bool:
     """Tell whether a chi-squared statistic is one that a true model could well give."""
-    return statistic <= (special.chdtri(df, 1e-3) if df > 0 else 1e-8)
+    return df > 0 and statistic <= special.chdtri(df, 1e-3)
 
 
 def solve_linear(
@@ -144,11 +143,20 @@ def first_starts(problem: Problem, region: Region, given: dict[int, float]) -> l
     return starts
 
 
-def scattered_starts(
-    problem: Problem, region: Region, centre: FloatArray, run: Run
+def rescaled_starts(
+    problem: Problem, region: Region, start: FloatArray, factors: Sequence[float]
 ) -> Iterator[FloatArray]:
-    """Move several standard errors from a centre, in the least certain directions."""
-    directions = region.directions
+    """Try other orders of magnitude for the parameters that enter nonlinearly."""
+    if len(problem.linear) < len(start):
+        for factor in factors:
+            yield solve_linear(problem, region, start * factor)
+
+
+def scattered_starts(
+    problem: Problem, region: Region, run: Run, radii: Sequence[float]
+) -> Iterator[FloatArray]:
+    """Move several standard errors from the end of a run, in the least certain directions."""
+    centre, directions = run.point.params, region.directions
     scaled, scale = linalg.unit_diagonal(metric(run.local, directions) / run.local.unit)
     if not np.isfinite(scaled).all():
         return
@@ -160,7 +168,9 @@ def scattered_starts(
     else:
         variances, axes = np.linalg.eigh(covariance)
         moves = list((axes * np.sqrt(variances.clip(0))).T[::-1][: region.n_free])
-    for radius in _RADII if curved else (*_RADII, 50.0, -50.0):
+        if len(moves) > 1:
+            moves[2:2] = [(moves[0] + side * moves[1]) / np.sqrt(2) for side in (1, -1)]
+    for radius in radii:
         for move in moves[:_MOST_DIRECTIONS]:
             start = centre + radius * move
             yield solve_linear(problem, region, start) if curved else region.enter(start)

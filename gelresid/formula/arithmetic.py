@@ -98,7 +98,7 @@ class Compiler:
         label = code.describe(tree)
         raw = tree.value if isinstance(tree, ast.Constant) else self.evaluator.evaluate(tree)
         try:
-            value = np.array(columns.as_numbers(raw, label), dtype=float)
+            value = np.asarray(columns.as_numbers(raw, label), dtype=float)
         except OverflowError:
             value = np.array(np.inf)
         if value.shape == (self.evaluator.size, 1):

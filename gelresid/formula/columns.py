@@ -20,7 +20,8 @@ def missing_rows(values: Any) -> BoolArray:
     """Mark the rows of a column, or of a matrix, that hold a missing value."""
     if isinstance(values, pd.Series) and values.dtype.kind == "f":
         # Nullable and Arrow floats can hold a NaN that they do not count as missing.
-        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
+        plain = isinstance(values.dtype, np.dtype)
+        return np.isnan(values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan))
     absent = pd.isna(getattr(values, "array", values))
     return absent if absent.ndim == 1 else absent.any(axis=1)
 

@@ -176,11 +176,15 @@ class Expression:
 
     def _gradient(self, jet: Jet) -> FloatArray:
         gradient = np.zeros((len(self.start), self.size))
-        for number, slope in jet.first.items():
+        filled = 0
+        for number, slope in sorted(jet.first.items()):
             variable = self.variables[number]
-            loadings = [1.0] if variable.loadings is None else variable.loadings
-            for row, loading in zip(gradient[variable.span], loadings, strict=True):
-                row += loading * slope
+            loadings = np.ones((1, 1)) if variable.loadings is None else variable.loadings
+            if variable.span.start < filled:
+                gradient[variable.span] += loadings * slope
+            else:
+                np.multiply(loadings, slope, out=gradient[variable.span])
+            filled = max(filled, variable.span.stop)
         return gradient
 
 

@@ -9,7 +9,13 @@ from scipy import optimize, special
 from gelresid import checks
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run
-from gelresid.exceptions import ConvergenceError, IdentificationError, InputError
+from gelresid.exceptions import (
+    ConvergenceError,
+    ConvergenceWarning,
+    IdentificationError,
+    InputError,
+    warn,
+)
 from gelresid.inference import restrictions
 from gelresid.inference.outcomes import ConfidenceSet
 from gelresid.inference.path import Path
@@ -17,6 +23,11 @@ from gelresid.numerics.arrays import FloatArray
 
 # A side that is still not rejected this many standard errors out is taken as unbounded.
 _FARTHEST = 1e6
+# Far from its estimate a nonlinear model overflows or degenerates, so its sets are sought nearer.
+_FARTHEST_CURVED = 100.0
+_GRID = np.concatenate(
+    [np.arange(0.25, 6, 0.25), np.geomspace(6, 100, 20), np.geomspace(150, _FARTHEST, 14)]
+)
 
 
 class Inversion:
@@ -34,6 +45,7 @@ class Inversion:
         bounds = {
             bound.side: bound.value for bound in fit.region.bounds if bound.position == position
         }
+        self.doubts: list[str] = []
         self.limits = (bounds.get(1.0, -np.inf), bounds.get(-1.0, np.inf))
 
     def run(self, value: float, thorough: bool = False) -> Run | None:
@@ -56,10 +68,10 @@ class Inversion:
             return self.measure(np.copysign(1e-2 * self.scale, value), thorough)
         return float(score**2), float(score)
 
-    def crossing(self, inside: float, outside: float) -> float | None:
-        """Find and verify where the statistic meets the critical value.
+    def crossing(self, inside: float, outside: float) -> tuple[float, bool] | None:
+        """Find where the statistic passes the critical value, and whether it meets it there.
 
-        None means that other starts put the value found well inside the set.
+        None means that other starts change the verdict at one of the two values.
         """
 
         def excess(value: float, thorough: bool) -> float:
@@ -67,18 +79,14 @@ class Inversion:
             return float(np.sqrt(max(statistic, 0.0)) - np.sqrt(self.critical))
 
         for thorough in (False, True):
-            if excess(outside, thorough) <= 0:
-                return None
-            if excess(inside, thorough) > 0:
+            if not excess(inside, thorough) <= 0 < excess(outside, thorough):
+                if thorough:
+                    return None
                 continue
             root = optimize.brentq(excess, inside, outside, (thorough,), 1e-12 * self.scale, 1e-13)
             if abs(self.measure(root, thorough=True)[0] - self.critical) < 1e-6 * self.critical:
-                return float(root)
-        raise ConvergenceError(
-            f"The statistic for {self.name!r} jumps past its critical value between {inside:.6g} "
-            f"and {outside:.6g}, so no endpoint can be verified. The moments may leave the convex "
-            "hull or their domain there: try fit(adjust=True), method='el' or bounds."
-        )
+                return float(root), True
+        return float(root), False
 
     def endpoint(self, side: int) -> float:
         """Widen from the estimate until the test rejects."""
@@ -91,21 +99,37 @@ class Inversion:
             else:
                 distance *= 1.5 if distance < 30 else 4.0
             rejected = self.measure(value)[0] > self.critical
-            if rejected and (root := self.crossing(inside, value)) is not None:
-                return root
+            if rejected and (found := self.crossing(inside, value)) is not None:
+                if not found[1]:
+                    raise ConvergenceError(
+                        f"The likelihood ratio for {self.name!r} jumps past its critical value at "
+                        f"{found[0]:.6g}, so no endpoint can be verified. The moments may leave "
+                        "the convex hull or their domain there: try method='el', or give bounds."
+                    )
+                return found[0]
             inside = value
         return limit
 
-    def scan(self) -> list[tuple[float, float]]:
-        """Give the statistic over the whole line, its turning points included."""
-        reach = np.concatenate([np.arange(0.25, 6, 0.25), np.geomspace(6, 100, 20)])
-        reach = np.concatenate([reach, np.geomspace(150, _FARTHEST, 14)])
+    def _scan_side(self, side: int, thorough: bool) -> dict[float, tuple[float, float]]:
+        """Measure outwards, until far enough or until a nonlinear model can be followed no more."""
+        found: dict[float, tuple[float, float]] = {}
+        reach = _GRID if self.path.criterion.problem.affine else _GRID[_GRID <= _FARTHEST_CURVED]
+        for value in np.unique((self.centre + side * self.scale * reach).clip(*self.limits))[
+            ::side
+        ]:
+            try:
+                found[float(value)] = self.measure(value, thorough)
+            except (ConvergenceError, IdentificationError):
+                if abs(value - self.centre) < 10 * self.scale:
+                    raise
+                self.doubts.append(f"the test cannot be computed beyond {value:.4g}")
+                break
+        return found
+
+    def scan(self, thorough: bool) -> list[tuple[float, float]]:
+        """Give the statistic along the line, its turning points included."""
         found = {self.centre: self.measure(self.centre)}
-        for side in (-1, 1):
-            for value in np.unique((self.centre + side * self.scale * reach).clip(*self.limits))[
-                ::side
-            ]:
-                found[float(value)] = self.measure(value)
+        found |= self._scan_side(-1, thorough) | self._scan_side(1, thorough)
         grid = sorted(found)
         for low, high in itertools.pairwise(grid):
             # A dip too narrow for the grid lies where the criterion turns.
@@ -113,7 +137,7 @@ class Inversion:
             both_in = max(found[low][0], found[high][0]) <= self.critical and self.kind == "ar"
             if (both_out or both_in) and found[low][1] * found[high][1] < 0:
                 turn = self._turning_point(low, high, found[low][1])
-                found[turn] = self.measure(turn)
+                found[turn] = self.measure(turn, thorough)
         return [(value, found[value][0]) for value in sorted(found)]
 
     def _turning_point(self, low: float, high: float, slope: float) -> float:
@@ -152,22 +176,42 @@ def profile_curve(fit: Fit, position: int, values: Any, alpha: float) -> tuple[A
     return values, statistics, ends, inversion.critical
 
 
+def _accepted(inversion: Inversion, thorough: bool) -> list[tuple[float, float]] | None:
+    """Give the stretches that are not rejected, or None if rival minima upset the scan."""
+    inversion.doubts = []
+    scanned = [
+        (value, statistic <= inversion.critical) for value, statistic in inversion.scan(thorough)
+    ]
+    ends = [inversion.limits[0]] if scanned[0][1] else []
+    for (low, low_inside), (high, high_inside) in itertools.pairwise(scanned):
+        if low_inside != high_inside:
+            found = inversion.crossing(*((low, high) if low_inside else (high, low)))
+            if found is None:
+                return None
+            ends.append(found[0])
+            if not found[1]:
+                inversion.doubts.append(
+                    f"the statistic jumps past its critical value at {found[0]:.4g}"
+                )
+    ends += [inversion.limits[1]] if scanned[-1][1] else []
+    return list(zip(ends[::2], ends[1::2], strict=True))
+
+
 def confidence_set(fit: Fit, position: int, alpha: float, test: Any) -> ConfidenceSet:
     """Collect the values that a test robust to weak identification does not reject."""
     kind = checks.choice(test, ("k", "ar"), "test")
     inversion = Inversion(fit, position, kind, alpha)
-    scanned = [(value, statistic <= inversion.critical) for value, statistic in inversion.scan()]
-    ends = [inversion.limits[0]] if scanned[0][1] else []
-    for (low, low_inside), (high, high_inside) in itertools.pairwise(scanned):
-        if low_inside != high_inside:
-            root = inversion.crossing(*((low, high) if low_inside else (high, low)))
-            if root is None:
-                raise ConvergenceError(
-                    f"The other parameters have rival minima near {inversion.name} = {low:.6g}, so "
-                    "the set cannot be verified. They may be weakly identified too: test them "
-                    "jointly with ar_test(), or hold them fixed."
-                )
-            ends.append(root)
-    ends += [inversion.limits[1]] if scanned[-1][1] else []
-    intervals = list(zip(ends[::2], ends[1::2], strict=True))
+    intervals = _accepted(inversion, thorough=False)
+    if intervals is None and (intervals := _accepted(inversion, thorough=True)) is None:
+        raise ConvergenceError(
+            f"The other parameters have rival minima, so the set for {inversion.name!r} cannot be "
+            "verified. They may be weakly identified too: test them jointly with ar_test(), or "
+            "give bounds."
+        )
+    if inversion.doubts:
+        warn(
+            f"In the set for {inversion.name!r}, {'; '.join(inversion.doubts)}. Bounds on the fit "
+            "keep the search to values that make sense.",
+            ConvergenceWarning,
+        )
     return ConfidenceSet(inversion.name, intervals, alpha, restrictions.NAMES[kind])

@@ -52,7 +52,7 @@ def null_probabilities(fit: Fit) -> FloatArray:
             "No positive probabilities satisfy the moments at this estimate, so there is no null "
             "to resample from. Use method='el' without adjustment, or fewer moments."
         )
-    return inner.tilt / inner.tilt.sum()
+    return inner.weights.tilt / inner.weights.tilt.sum()
 
 
 def _record(

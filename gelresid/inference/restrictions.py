@@ -73,7 +73,7 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
     gradient, information = run.local.gradient, run.local.information
     if point.inner is not None:
         counts = criterion.frequencies
-        jacobian = point.units.jacobian(counts if kind == "lm" else point.inner.tilt)
+        jacobian = point.units.jacobian(counts if kind == "lm" else point.inner.weights.tilt)
         weighted = linalg.invert(point.units.cross(counts)) @ jacobian
         information = jacobian.T @ weighted
         gradient = gradient if kind == "lm" else point.units.total(counts) @ weighted

@@ -58,6 +58,7 @@ def _from_formula(spec: Specification, data: Any, caller: Any, trusted: bool) ->
     equation = Equation(scope, chosen, evaluator, parameters, indexes, right=reading.right)
     sides = equation.compile(reading.left), equation.compile(reading.right)
     equation = replace(equation, residual_node=Exact(jets.subtract, sides))
+    equation.residual.at(parameters.start)
     require_defined(equation.residual, parameters.start, f"The residual of {spec.formula!r}")
     instruments = _instruments(reading, equation, sampling)
     main = Instrumented(equation.residual, instruments.matrix) if instruments.names else None

@@ -51,6 +51,18 @@ class Evaluated(ABC):
         """Sum the weighted products of the moments with other variables, or with themselves."""
         return linalg.cross(self.values, self.values if other is None else other, weights)
 
+    def parameter_terms(
+        self, multipliers: FloatArray, tilt: FloatArray, bend: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Differentiate a sum of ``f(multipliers'g)``, where f' is ``tilt`` and f'' is ``bend``.
+
+        Gives the gradient in the parameters, its derivative in the multipliers, and the part of
+        its derivative in the parameters that ``curvature`` leaves out.
+        """
+        slopes = self.slopes(multipliers)
+        mixed = self.jacobian(tilt) + self.cross(bend, slopes)
+        return slopes @ tilt, mixed, linalg.cross(slopes, slopes, bend)
+
     def blocks(self) -> Sequence[tuple[slice, "Evaluated"]]:
         """Cut the rows into runs that fit the cache; a block cannot give ``curvature``."""
         return [(WHOLE, self)]
@@ -96,6 +108,14 @@ class Product(Evaluated):
         if self._bend is None:
             return np.zeros((len(self.gradient), len(self.gradient)))
         return self._bend(weights * (multipliers @ self.instruments))
+
+    def parameter_terms(
+        self, multipliers: FloatArray, tilt: FloatArray, bend: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        index = multipliers @ self.instruments
+        pull = bend * index
+        own = linalg.cross(self.gradient, self.gradient, pull * index)
+        return self.gradient @ (tilt * index), self.jacobian(tilt + pull * self.residual), own
 
     def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
         cuts = row_blocks(self.size, self.width + len(self.gradient))

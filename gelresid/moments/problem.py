@@ -69,7 +69,7 @@ class Problem:
     def _bent(self) -> list[tuple[slice, slice]]:
         return self.main.expression.bent if self.main else []
 
-    @property
+    @cached_property
     def affine(self) -> bool:
         """Tell whether this is a linear instrumental-variables model."""
         return self.instrumental and not self._bent

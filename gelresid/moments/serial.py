@@ -42,6 +42,11 @@ class Smoothing:
         """Give the factor by which smoothing shrinks the variance of white noise."""
         return float(1 / (self.taps() ** 2).sum())
 
+    def degrees_of_freedom(self, size: int) -> float:
+        """Give the equivalent degrees of freedom of a long-run variance from ``size`` windows."""
+        window = np.convolve(self.taps(), self.taps()) * self.overlap
+        return size / float(window @ window)
+
 
 def read_smoothing(smooth: Any) -> Smoothing | None:
     """Read ``"auto"``, a bandwidth, a kernel, or ``(kernel, bandwidth)``."""

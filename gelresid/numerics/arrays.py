@@ -14,13 +14,13 @@ FloatArray = NDArray[Any]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 
-CACHE_CELLS = 48_000
+CACHE_CELLS = 96_000
 
 
 def row_blocks(size: int, width: int) -> list[slice]:
     """Cut observations into runs whose ``width`` variables fit the processor's cache."""
     step = max(CACHE_CELLS // max(width, 1), 1024)
-    if size <= 2 * step:
+    if size <= 1.5 * step:
         return [slice(0, size)]
     return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 

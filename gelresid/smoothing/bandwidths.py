@@ -105,5 +105,8 @@ def select_bandwidth(selector: str, sample: Sample, kernel: Kernel, derivative: 
         chosen = _least_error(power, kernel, derivative, sample.size, normal)
         # Small samples hide roughness and also feign it, so weak evidence is hedged.
         chosen *= (normal / chosen) ** (0.55 * math.exp(-lead / 10))
+        if derivative < 0:
+            # Any wider, and smoothing bias spoils the intervals for a small gain in error.
+            chosen = min(chosen, 0.7 * normal)
     # A kernel narrower than the rounding of the data would draw a comb.
     return max(chosen, min(0.75 * sample.resolution / kernel.width, normal)) * sample.scale

@@ -11,9 +11,11 @@ from gelresid.exceptions import DataError
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.smoothing.kernels import Compact, Kernel
 from gelresid.smoothing.sample import distinct
-from gelresid.smoothing.sums import kernel_sum
+from gelresid.smoothing.sums import KernelSum
 
 _MOST_NODES = 20_000_000
+# Up to this many bandwidths, covering the gaps is cheaper than finding them.
+_ONE_STRETCH = 300
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,16 @@ class Curve:
 
     def raw(self, points: FloatArray, derivative: int) -> FloatArray:
         """Evaluate the density (0) or the distribution function (-1) as the paper defines it."""
-        total = np.zeros(len(points))
-        for extra, weights in enumerate(self.weights):
-            order = derivative + extra
-            total += kernel_sum(self.values, weights, points, self.kernel, self.bandwidth, order)
+        first, *rest = self._sums
+        total = first(points, derivative)
+        for extra, term in enumerate(rest, start=1):
+            total += term(points, derivative + extra)
         return total
+
+    @cached_property
+    def _sums(self) -> list[KernelSum]:
+        smoother = (self.kernel, self.bandwidth)
+        return [KernelSum(self.values, w, *smoother, extra) for extra, w in enumerate(self.weights)]
 
     def proper(self, points: FloatArray, derivative: int) -> FloatArray:
         """Evaluate a true density or distribution function."""
@@ -62,13 +69,13 @@ class Curve:
     ) -> tuple[FloatArray, IntArray]:
         """Give evenly spaced nodes wherever a kernel reaches, and their places on the lattice."""
         reach = np.ceil(self.kernel.reach(len(self.weights)) if reach is None else reach)
-        origin = float(np.median(self._pooled[0]))
-        cells = np.unique(np.floor((self._pooled[0] - origin) / self.bandwidth))
-        breaks = np.flatnonzero(np.diff(cells) > 2 * reach + 2)
-        starts, ends = (
-            cells[np.append(0, breaks + 1)] - reach,
-            cells[np.append(breaks, -1)] + reach + 1,
-        )
+        cells = np.floor(np.array([self.values.min(), self.values.max()]) / self.bandwidth)
+        breaks = np.zeros(0, dtype=int)
+        if cells[1] - cells[0] > _ONE_STRETCH:
+            cells = np.unique(np.floor(self.values / self.bandwidth))
+            breaks = np.flatnonzero(np.diff(cells) > 2 * reach + 2)
+        starts = cells[np.append(0, breaks + 1)] - reach
+        ends = cells[np.append(breaks, -1)] + reach + 1
         counts = (ends - starts) * per_bandwidth + 1
         if counts.sum() > _MOST_NODES or np.abs(cells).max() > 1e13:
             raise DataError(
@@ -78,11 +85,7 @@ class Curve:
         counts = counts.astype(np.int64)
         firsts = starts.astype(np.int64) * per_bandwidth - np.cumsum(counts) + counts
         places = np.repeat(firsts, counts) + np.arange(counts.sum())
-        return origin + places * (self.bandwidth / per_bandwidth), places
-
-    @cached_property
-    def _pooled(self) -> tuple[FloatArray, FloatArray]:
-        return distinct(self.values, self.weights[0])
+        return places * (self.bandwidth / per_bandwidth), places
 
     @property
     def _fineness(self) -> int:
@@ -117,7 +120,7 @@ class Curve:
     def _table(self) -> tuple[FloatArray, FloatArray]:
         """Tabulate the distribution function, clipped and rearranged."""
         if self.bandwidth == 0:
-            nodes, masses = self._pooled
+            nodes, masses = distinct(self.values, self.weights[0])
             levels = np.maximum.accumulate(np.cumsum(masses).clip(0.0, 1.0))
             return nodes, levels / levels[-1]
         nodes, places = self.lattice(self._fineness)
@@ -129,11 +132,7 @@ class Curve:
         knots, first = np.unique(
             np.column_stack([ends - widths[order], ends - 1]), return_index=True
         )
-        spacing = self.bandwidth / self._fineness
-        middle = len(nodes) // 2
-        return nodes[middle] + (knots + places[0] - places[middle]) * spacing, levels[order][
-            first // 2
-        ]
+        return (knots + places[0]) * (self.bandwidth / self._fineness), levels[order][first // 2]
 
     @cached_property
     def _interpolant(self) -> Any:

@@ -1,7 +1,7 @@
 """Weighted sums of a kernel's derivatives at any points, without a rows-by-points matrix.
 
-Rows are gathered into cells and summarised by their moments about each cell's centre. Only cells
-that hold a row are stored, so an outlier costs one cell however far out it lies.
+Rows are gathered into cells once, and summarised by their moments about each cell's centre. Empty
+stretches are not stored, so an outlier costs one cell however far out it lies.
 """
 
 import math
@@ -10,12 +10,139 @@ from functools import cache
 import numpy as np
 
 from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.smoothing.cells import FARTHEST, gather
 from gelresid.smoothing.kernels import Compact, Kernel
 
-_MANY_ROWS = 30_000
-_BLOCK = 32_768
 _WORKSPACE = 1_000_000
-_FARTHEST_CELL = 2.0**52
+_TOLERANCE = 1e-10
+
+
+def _running(columns: FloatArray) -> FloatArray:
+    """Give cumulative sums along the last axis, starting from zero."""
+    total = np.zeros((*columns.shape[:-1], columns.shape[-1] + 1))
+    np.cumsum(columns, axis=-1, out=total[..., 1:])
+    return total
+
+
+class KernelSum:
+    """``sum_i weights[..., i] * k_b^(derivative)(point - values[i])``, for derivatives to ``highest``.
+
+    Weights may be signed and have a leading axis. A bandwidth of 0, with derivative -1, sums the
+    weights at or below each point.
+    """
+
+    def __init__(
+        self,
+        values: FloatArray,
+        weights: FloatArray,
+        kernel: Kernel,
+        bandwidth: float,
+        highest: int,
+    ) -> None:
+        self.kernel, self.bandwidth, self.highest = kernel, bandwidth, highest
+        self._leading, columns = weights.shape[:-1], np.atleast_2d(weights)
+        # Distances from a typical row keep their digits even if all rows are far from zero.
+        self.origin = sorted(values[:9].tolist())[len(values[:9]) // 2]
+        if bandwidth == 0 or isinstance(kernel, Compact):
+            order = np.argsort(values)
+            self._rows, self._weights = values[order], columns[:, order]
+        else:
+            self._density, table = _translation(kernel, highest, highest)
+            scale = self._density / bandwidth
+            self._cells, self._moments = gather(values, self.origin, scale, columns, table.shape[1])
+
+    def __call__(self, points: FloatArray, derivative: int) -> FloatArray:
+        if not len(points) or 0 in self._leading:
+            return np.zeros((*self._leading, len(points)))
+        unknown = np.isnan(points)
+        if self.bandwidth == 0:
+            total = _running(self._weights)[:, np.searchsorted(self._rows, points, "right")]
+        else:
+            method = self._polynomial if isinstance(self.kernel, Compact) else self._taylor
+            total = method(
+                np.where(unknown, 0.0, points - self.origin) / self.bandwidth, derivative
+            )
+            total *= self.bandwidth ** -(derivative + 1.0)
+        total[:, unknown] = np.nan
+        return total if self._leading else total[0]
+
+    def _polynomial(self, points: FloatArray, derivative: int) -> FloatArray:
+        """Sum a compact kernel exactly: its support meets three cells, each a run of sorted rows."""
+        assert isinstance(self.kernel, Compact)
+        rows, term = (self._rows - self.origin) / self.bandwidth, self._weights
+        points = np.clip(points, rows[0] - 2, rows[-1] + 2)
+        first, last = np.searchsorted(rows, points - 1, "right"), np.searchsorted(rows, points + 1)
+        cells = np.floor(points) + np.array([[-1.0], [0.0], [1.0], [2.0]])
+        edges = np.clip(np.searchsorted(rows, cells), first, np.maximum(first, last))
+        distances, offsets = points - cells[:3] - 0.5, np.floor(rows) + 0.5 - rows
+        total = _running(term)[:, first] * (derivative < 0)
+        shape = self.kernel.polynomial(derivative)
+        for power in range(shape.degree() + 1):
+            moments = np.diff(_running(term)[:, edges], axis=1)
+            total += (moments * shape.deriv(power)(distances)).sum(axis=1)
+            term = term * offsets / (power + 1)
+        return total
+
+    def _taylor(self, points: FloatArray, derivative: int) -> FloatArray:
+        """Sum a smooth kernel by a Taylor series in both the row's offset and the point's."""
+        offsets = np.maximum(np.minimum(points * self._density, 2 * FARTHEST), -2 * FARTHEST)
+        nearest = np.rint(offsets).astype(np.int64)
+        offsets -= nearest
+        low, high = int(nearest.min()), int(nearest.max())
+        if high - low < len(points):
+            targets, slots = np.arange(low, high + 1), nearest - low
+        else:
+            targets, slots = np.unique(nearest, return_inverse=True)
+        coefficients = self._series(targets, derivative).take(slots, axis=2)
+        total = coefficients[-1].copy()
+        for coefficient in coefficients[-2::-1]:
+            total *= offsets
+            total += coefficient
+        return total
+
+    def _series(self, targets: IntArray, derivative: int) -> FloatArray:
+        """Give the Taylor coefficients at the centres of some cells, by power, column and cell."""
+        table, cells, moments = (
+            _translation(self.kernel, derivative, self.highest)[1],
+            self._cells,
+            self._moments,
+        )
+        span, count = len(table) // 2, table.shape[1]
+        series = np.empty((len(moments), len(targets), count))
+        step = max(_WORKSPACE // (len(table) * count * len(moments)), 1)
+        for start in range(0, len(targets), step):
+            window = targets[start : start + step, None] + np.arange(-span, span + 1)
+            slots = np.searchsorted(cells, window)
+            # The last slot of the moments is empty, and stands for every cell without a row.
+            slots[cells.take(slots, mode="clip") != window] = len(cells)
+            nearby = moments.take(slots, axis=1).reshape(len(moments), len(window), -1)
+            series[:, start : start + step] = nearby @ table.reshape(-1, count)
+        if derivative < 0:
+            series[..., 0] += _running(moments[..., 0])[:, np.searchsorted(cells, targets - span)]
+        return np.ascontiguousarray(series.transpose(2, 0, 1))
+
+
+@cache
+def _translation(kernel: Kernel, derivative: int, highest: int) -> tuple[int, FloatArray]:
+    """Give the cells a bandwidth, and the map from a window's moments to a Taylor series.
+
+    The map's axes are cell, row moment and power. Its size suits every derivative to ``highest``.
+    """
+    density = 2 * math.ceil(math.sqrt((kernel.order + highest + 1) / 8))
+    span = math.ceil(kernel.reach(highest) * density) + 1
+    gaps, orders = np.arange(span, -span - 1, -1) / density, np.arange(32)
+    factorials = np.array([math.factorial(order) for order in orders], dtype=float)
+    errors = np.array([np.abs(kernel(gaps, highest + order)).max() for order in orders.tolist()])
+    errors /= factorials * (2.0 * density) ** orders
+    count = int(np.argmax(errors < _TOLERANCE * errors[0]))
+    slopes = np.array(
+        [kernel(gaps, derivative + order) / density**order for order in range(2 * count)]
+    )
+    powers = orders[:count]
+    weights = np.outer((-1.0) ** powers / factorials[powers], 1 / factorials[powers])
+    return density, np.ascontiguousarray(
+        slopes[powers[:, None] + powers].transpose(2, 0, 1) * weights
+    )
 
 
 def kernel_sum(
@@ -26,161 +153,5 @@ def kernel_sum(
     bandwidth: float,
     derivative: int = 0,
 ) -> FloatArray:
-    """Give ``sum_i weights[..., i] * k_b^(derivative)(points - values[i])``.
-
-    Weights may be signed and have a leading axis. A bandwidth of 0, with derivative -1, sums the
-    weights at or below each point.
-    """
-    columns, unknown = np.atleast_2d(weights), np.isnan(points)
-    if not len(points) or not len(columns):
-        return np.zeros((*weights.shape[:-1], len(points)))
-    if bandwidth == 0:
-        order = np.argsort(values)
-        total = _running(columns[:, order])[:, np.searchsorted(values[order], points, "right")]
-    else:
-        origin = sorted(values[:9].tolist())[len(values[:9]) // 2]
-        known = np.where(unknown, 0.0, points - origin) if unknown.any() else points - origin
-        method = _polynomial_sum if isinstance(kernel, Compact) else _taylor_sum
-        total = method(values, origin, columns, known, kernel, bandwidth, derivative)
-        total *= bandwidth ** -(derivative + 1.0)
-    total[:, unknown] = np.nan
-    return total if weights.ndim > 1 else total[0]
-
-
-def _running(columns: FloatArray) -> FloatArray:
-    """Give cumulative sums along the last axis, starting from zero."""
-    total = np.zeros((*columns.shape[:-1], columns.shape[-1] + 1))
-    np.cumsum(columns, axis=-1, out=total[..., 1:])
-    return total
-
-
-def _polynomial_sum(
-    values: FloatArray,
-    origin: float,
-    weights: FloatArray,
-    points: FloatArray,
-    kernel: Kernel,
-    bandwidth: float,
-    derivative: int,
-) -> FloatArray:
-    """Sum a compact kernel exactly: its support meets three cells, each a run of sorted rows."""
-    assert isinstance(kernel, Compact)
-    order = np.argsort(values)
-    rows, term = (values[order] - origin) / bandwidth, weights[:, order]
-    points = np.clip(points / bandwidth, rows[0] - 2, rows[-1] + 2)
-    first, last = np.searchsorted(rows, points - 1, "right"), np.searchsorted(rows, points + 1)
-    cells = np.floor(points) + np.array([[-1.0], [0.0], [1.0], [2.0]])
-    edges = np.clip(np.searchsorted(rows, cells), first, np.maximum(first, last))
-    distances, offsets = points - cells[:3] - 0.5, np.floor(rows) + 0.5 - rows
-    total = _running(term)[:, first] * (derivative < 0)
-    shape = kernel.polynomial(derivative)
-    for power in range(shape.degree() + 1):
-        moments = np.diff(_running(term)[:, edges], axis=1)
-        total += (moments * shape.deriv(power)(distances)).sum(axis=1)
-        term = term * offsets / (power + 1)
-    return total
-
-
-@cache
-def _translation(kernel: Kernel, derivative: int, fine: bool) -> tuple[int, FloatArray]:
-    """Give the cells a bandwidth, and the map from a window's moments to a Taylor series.
-
-    The map's axes are cell, row moment and power. Many rows are served best by narrow cells and
-    few moments, and few rows by the reverse.
-    """
-    density = (16 if fine else 2) * math.ceil(math.sqrt((kernel.order + derivative + 1) / 8))
-    span = math.ceil(kernel.reach(derivative) * density) + 1
-    gaps = np.arange(span, -span - 1, -1) / density
-    slopes = np.array([kernel(gaps, derivative + n) / density**n for n in range(32)])
-    factorials = np.array([math.factorial(n) for n in range(32)], dtype=float)
-    errors = np.abs(slopes).max(axis=1) / factorials / 2.0 ** np.arange(32)
-    powers = np.arange(int(np.argmax(errors < (2e-8 if fine else 1e-10) * errors[0])))
-    table = (
-        slopes[powers[:, None] + powers]
-        / np.outer(factorials[powers], factorials[powers])[..., None]
-    )
-    return density, np.ascontiguousarray(table.transpose(2, 0, 1) * (-1.0) ** powers[:, None])
-
-
-def _cell_moments(
-    values: FloatArray,
-    origin: float,
-    scale: float,
-    limits: tuple[int, int],
-    weights: FloatArray,
-    count: int,
-) -> tuple[IntArray, FloatArray]:
-    """Give the cells in use and their moments, by column, moment and cell.
-
-    Rows beyond the limits are out of every point's reach, and are moved up to them.
-    """
-    dense = limits[1] - limits[0] < max(len(values) // 8, 2048)
-    step = max(_BLOCK, 4 * (limits[1] - limits[0])) if dense else len(values)
-    for start in range(0, len(values), step):
-        offsets = values[start : start + step] - origin
-        offsets *= scale
-        np.maximum(np.minimum(offsets, limits[1], out=offsets), limits[0], out=offsets)
-        nearest = np.rint(offsets)
-        offsets -= nearest
-        if dense:
-            cells, slots = np.arange(limits[0], limits[1] + 1), nearest.astype(np.intp)
-            slots -= limits[0]
-        else:
-            cells, slots = np.unique(nearest.astype(np.int64), return_inverse=True)
-        if not start:
-            moments = np.zeros((len(weights), count, len(cells) + 1))
-        for column, term in zip(moments, weights[:, start : start + step], strict=True):
-            for power, moment in enumerate(column):
-                term = term * offsets if power else term
-                moment += np.bincount(slots, term, len(moment))
-    return cells, moments
-
-
-def _taylor_sum(
-    values: FloatArray,
-    origin: float,
-    weights: FloatArray,
-    points: FloatArray,
-    kernel: Kernel,
-    bandwidth: float,
-    derivative: int,
-) -> FloatArray:
-    """Sum a smooth kernel by a Taylor series in both the row's offset and the point's."""
-    density, table = _translation(kernel, derivative, len(values) > _MANY_ROWS)
-    span, count, scale = len(table) // 2, table.shape[1], density / bandwidth
-    offsets = np.maximum(np.minimum(points * scale, _FARTHEST_CELL), -_FARTHEST_CELL)
-    nearest = np.rint(offsets).astype(np.int64)
-    offsets -= nearest
-    low, high = int(nearest.min()), int(nearest.max())
-    limits = (low - span - 1, high + span + 1)
-    cells, moments = _cell_moments(values, origin, scale, limits, weights, count)
-    if high - low < len(points):
-        targets, slots = np.arange(low, high + 1), nearest - low
-    else:
-        targets, slots = np.unique(nearest, return_inverse=True)
-    series = np.empty((len(weights), len(targets), count))
-    by_cell = np.ascontiguousarray(moments.transpose(0, 2, 1))
-    step = max(_WORKSPACE // (len(table) * count * len(weights)), 1)
-    for start in range(0, len(targets), step):
-        window = targets[start : start + step, None] + np.arange(-span, span + 1)
-        nearby = by_cell.take(_find(cells, window), axis=1)
-        flat = nearby.reshape(len(weights), len(window), -1)
-        series[:, start : start + step] = flat @ table.reshape(-1, count)
-    if derivative < 0:
-        series[..., 0] += _running(moments[:, 0])[:, np.searchsorted(cells, targets - span)]
-    powers = np.ones((count, len(points)))
-    for power in range(1, count):
-        np.multiply(powers[power - 1], offsets, out=powers[power])
-    return np.einsum("wpa,ap->wp", series.take(slots, axis=1), powers)
-
-
-def _find(cells: IntArray, wanted: IntArray) -> IntArray:
-    """Give the slot of each wanted cell, or the empty last slot if it holds no row."""
-    if (
-        cells[-1] - cells[0] + 1 == len(cells)
-        and cells[0] <= wanted[0, 0]
-        and wanted[-1, -1] <= cells[-1]
-    ):
-        return wanted - cells[0]
-    slots = np.searchsorted(cells, wanted)
-    return np.where(cells[slots.clip(max=len(cells) - 1)] == wanted, slots, len(cells))
+    """Evaluate a :class:`KernelSum` once."""
+    return KernelSum(values, weights, kernel, bandwidth, derivative)(points, derivative)

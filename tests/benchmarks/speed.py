@@ -1,0 +1,168 @@
+"""Times gelresid beside its peers, from formula and frame to results: ``make bench``.
+
+Name some of the benchmarks as arguments to run only those.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from KDEpy import FFTKDE
+from linearmodels.iv import IVGMMCUE
+
+from gelresid import GELModel, datasets
+from tests.samples import MROZ
+
+EXOGENOUS, EXCLUDED = ["w1", "w2", "w3"], [f"z{number}" for number in range(1, 8)]
+FORMULA = f"y ~ x + {' + '.join(EXOGENOUS)} | {' + '.join(EXOGENOUS + EXCLUDED)}"
+
+
+def sample(n):
+    """Draw a linear model with 5 parameters and 11 moments."""
+    rng = np.random.default_rng(0)
+    columns = {name: rng.normal(size=n) for name in EXOGENOUS + EXCLUDED}
+    error = rng.normal(size=n)
+    columns["x"] = 0.3 * sum(columns[name] for name in EXCLUDED) + 0.5 * error + rng.normal(size=n)
+    columns["y"] = 1 + sum(columns[name] for name in ["x", *EXOGENOUS]) + error
+    return pd.DataFrame(columns)
+
+
+def race(*works, runs=5):
+    """Give each one's best time, taking turns after a warm-up so that all meet the same noise."""
+    times = np.empty((runs + 1, len(works)))
+    for run, column in np.ndindex(times.shape):
+        start = time.perf_counter()
+        works[column]()
+        times[run, column] = time.perf_counter() - start
+    return times[1:].min(axis=0)
+
+
+def fitter(data, method="el"):
+    return lambda: GELModel(FORMULA, data).fit(method)
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def same_optimum(result, theirs):
+    """Check that a peer's estimate is ours, and that ours has the lower criterion."""
+    theirs = pd.Series(theirs, result.params.index)
+    gap = ((theirs - result.params) / result.bse).abs().max()
+    at_theirs = result.model.fit(result.method, fixed=theirs).overid_test().statistic
+    assert result.converged and gap < 0.2, gap  # noqa: PT018
+    assert result.overid_test().statistic <= at_theirs + 1e-8
+    return f"estimates within {gap:.0e} s.e."
+
+
+def against_r():
+    if shutil.which("Rscript") is None:
+        yield "EL against `gmm::gel`", "", "", "skipped: needs R and its gmm package", ""
+        return
+    for n, runs, target in ((1_000, 3, 50), (100_000, 1, 700)):
+        data = sample(n)
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := Path(folder, "data.csv"), index=False)
+            command = ["Rscript", Path(__file__).with_name("gel.R"), path, str(runs)]
+            theirs, *params = map(float, subprocess.check_output(command, text=True).split())
+        (ours,), check = race(fitter(data), runs=20), same_optimum(fitter(data)(), params)
+        result = f"{theirs / ours:.0f}× faster; {check}"
+        yield f"EL, n = {n:,}", seconds(ours), f"`gmm::gel` {seconds(theirs)}", result, f"{target}×"
+
+
+def against_linearmodels():
+    data = sample(100_000)
+    formula = f"y ~ 1 + {' + '.join(EXOGENOUS)} + [x ~ {' + '.join(EXCLUDED)}]"
+
+    def peer():
+        return IVGMMCUE.from_formula(formula, data).fit()
+
+    ours, theirs = race(fitter(data, "cue"), peer, runs=3)
+    result = f"{theirs / ours:.0f}× faster; {same_optimum(fitter(data, 'cue')(), peer().params)}"
+    yield "CUE, n = 100,000", seconds(ours), f"`IVGMMCUE` {seconds(theirs)}", result, "20×"
+
+
+def peak_memory(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def at_scale():
+    data, larger = sample(1_000_000), sample(10_000_000)
+    matrix, u = np.ascontiguousarray(data.iloc[:, :11]), data.y.to_numpy()
+
+    def one_pass():
+        g = matrix * u[:, None]
+        return g.T @ g
+
+    ours, theirs = race(fitter(data), one_pass)
+    peer = f"one NumPy pass {seconds(theirs)}"
+    yield "EL, n = 1,000,000", seconds(ours), peer, f"{ours / theirs:.1f} passes", "15"
+    peak, designs = peak_memory(fitter(data)), 16 * 8 * len(data)
+    sizes = f"{peak / 1e6:.0f} MB", f"design matrices {designs / 1e6:.0f} MB"
+    yield "peak memory, n = 1,000,000", *sizes, f"{peak / designs:.1f}×", "3×"
+    small, large = race(fitter(data), fitter(larger), runs=3)
+    result = f"{large / small:.1f}× the time, {peak_memory(fitter(larger)) / peak:.1f}× the memory"
+    yield (
+        "EL, n = 10,000,000",
+        seconds(large),
+        f"a tenth of the rows {seconds(small)}",
+        result,
+        "12×",
+    )
+
+
+def against_kdepy():
+    result = fitter(sample(1_000_000))()
+    residuals, probs = result.resid.to_numpy(), result.implied_probs.to_numpy()
+    points = np.linspace(residuals.min() - 1, residuals.max() + 1, 1024)
+
+    def density(order=4):
+        return result.residual_density(points, bandwidth=0.1, order=order).values
+
+    def peer():
+        return FFTKDE(bw=0.1).fit(residuals, probs).evaluate(points)
+
+    assert np.abs(density(order=2) - peer()).max() < 1e-3
+    ours, theirs = race(density, peer, runs=10)
+    work = "weighted density, 1,000,000 rows, 1,024 points"
+    yield (
+        work,
+        seconds(ours),
+        f"`FFTKDE` {seconds(theirs)}",
+        f"{ours / theirs:.2f}× its time",
+        "1.5×",
+    )
+
+
+def bootstrap():
+    data = datasets.load("mroz")
+    result = GELModel(MROZ, data).fit()
+    assert result.bootstrap(999, seed=0).failures == 0
+    (ours,) = race(lambda: result.bootstrap(999, seed=0), runs=10)
+    (single,) = race(lambda: GELModel(MROZ, data).fit(), runs=50)
+    peer = f"one formula fit {seconds(single)}"
+    yield (
+        "999 bootstrap fits, Mroz, one core",
+        seconds(ours),
+        peer,
+        f"{ours / single:.0f} fits",
+        "50",
+    )
+
+
+if __name__ == "__main__":
+    print("| work | gelresid | beside | result | target |\n| --- | --- | --- | --- | --- |")
+    for benchmark in (against_r, against_linearmodels, at_scale, against_kdepy, bootstrap):
+        if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            for row in benchmark():
+                print("|", " | ".join(row), "|", flush=True)
