@@ -13,7 +13,7 @@ def read_table(name: str) -> pd.DataFrame:
     """Read one of the shipped tables, from inside the wheel or from beside a checkout."""
     package = Path(__file__).parent
     folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
-    return pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(folder / f"{name}.csv")
 
 
 def load(name: str) -> pd.DataFrame:

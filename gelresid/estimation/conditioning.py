@@ -9,6 +9,7 @@ from gelresid.estimation.diagnosis import Finding
 from gelresid.exceptions import DataError, GELError, IdentificationWarning
 from gelresid.formula.columns import require_finite
 from gelresid.formula.indexes import describe_dependence
+from gelresid.moments.instruments import involved
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -59,17 +60,14 @@ def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Findi
 
 def require_full_rank(problem: Problem, spread: FloatArray) -> None:
     """Refuse moments of which a combination is zero in every unit."""
-    if problem.instrumental:
-        # The instruments share one scale, so a vanishing moment shows without rescaling.
-        values, vectors = np.linalg.eigh(spread) if np.isfinite(spread).all() else (None, None)
-        lost = vectors[:, 0] if values is not None and values[0] < 1e-15 * values[-1] else None
-    else:
-        lost = linalg.singular_direction(spread, 1e-15)
-        lost = None if lost is None else lost / linalg.unit_diagonal(spread)[1]
-    if lost is None:
+    if not spread.size or not np.isfinite(spread).all():
         return
-    shares = np.abs(lost @ problem.basis) * np.linalg.norm(np.linalg.inv(problem.basis), axis=1)
-    names = [problem.names[i] for i in np.flatnonzero(shares > 1e-4 * shares.max())]
+    # Instruments share one scale, so among them a vanishing moment shows without rescaling.
+    scale = np.ones(len(spread)) if problem.instrumental else linalg.unit_diagonal(spread)[1]
+    values, vectors = np.linalg.eigh(spread / scale / scale[:, None])
+    if values[0] > 1e-15 * values[-1]:
+        return
+    names = involved(vectors[:, 0] / scale, problem.basis, problem.names)
     unit = "cluster" if problem.sampling.clustered else "row"
     raise DataError(
         f"The moment of {checks.listing(names)} is zero in every {unit} at the solution, or a "

@@ -11,7 +11,7 @@ from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.restrictions import Region
-from gelresid.estimation.search import Outcome
+from gelresid.estimation.search import Outcome, better
 from gelresid.exceptions import ConvergenceWarning, GELError, GELWarning, IdentificationWarning
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -153,17 +153,19 @@ def describe_rivals(outcome: Outcome, criterion: Criterion) -> list[Finding]:
             "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
         )
         return [Finding(message, ConvergenceWarning)]
-    if (rival := outcome.rival) is None:
+    lower = [run for run in outcome.remote if run.converged and better(run, outcome.run)]
+    if (rival := lower[0] if lower else outcome.rival) is None:
         return []
-    values = zip(
-        problem.parameters.names[:6], problem.parameters.basis @ rival.point.params, strict=False
+    values = problem.parameters.basis @ rival.point.params
+    place = ", ".join(
+        f"{n} = {x:.4g}" for n, x in zip(problem.parameters.names[:6], values, strict=False)
     )
+    gap = 2 * abs(rival.point.value - value) / problem.sampling.overlap
     message = (
-        f"The criterion has another local minimum, higher by "
-        f"{2 * (rival.point.value - value) / problem.sampling.overlap:.3g} on the scale of LR, at "
-        f"{', '.join(f'{name} = {x:.4g}' for name, x in values)}. Bounds can choose between them."
+        f"The criterion has another local minimum, {'far away and lower' if lower else 'higher'} "
+        f"by {gap:.3g} on the scale of LR, at {place}. To choose it, give start_params and bounds."
     )
-    return [Finding(message, None)]
+    return [Finding(message, ConvergenceWarning if lower else None)]
 
 
 def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:

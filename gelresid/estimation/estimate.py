@@ -27,6 +27,7 @@ _MOMENT_TOLERANCE = 1e-9
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)
 
 
+@np.errstate(all="ignore")
 def estimate(
     problem: Problem,
     method: Method,
@@ -165,9 +166,9 @@ def _conclude(
         status = "levelled"
     point, error = _balance(run.point, criterion, method)
     outer, inner = status == "converged", error <= _MOMENT_TOLERANCE
-    if outer and inner:
-        assert point.inner is not None
+    if outer and point.inner is not None:
         conditioning.require_full_rank(problem, point.inner.factor @ point.inner.factor.T)
+    if outer and inner:
         findings = diagnosis.describe_minimum(run, criterion, region) + diagnosis.describe_rivals(
             outcome, criterion
         )

@@ -106,7 +106,7 @@ def _evaluate(
         return None
     step = -linalg.solve_factored(factor, total)
     decrement = -float(total @ step)
-    if not math.isfinite(value + decrement):
+    if not math.isfinite(value + decrement + factor.trace()):
         return None
     return Inner(multipliers, value, step, decrement, factor, weights, (lowest, highest))
 

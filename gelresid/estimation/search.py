@@ -11,7 +11,7 @@ from gelresid.estimation import starts as starting
 from gelresid.estimation.carriers import CUE, EL
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import Run, descend
+from gelresid.estimation.newton import Run, descend, metric
 from gelresid.estimation.restrictions import Region
 from gelresid.exceptions import GELError
 from gelresid.numerics.arrays import FloatArray
@@ -21,14 +21,20 @@ _SHALLOW = 0.5
 _RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
 # Further starts mostly return to a known minimum, so they are finished only if they beat it.
 _ROUGH = 0.05
+# A minimum this many standard errors from a verified one must lower LR by this much to replace it.
+_REMOTE, _DECISIVE = 100.0, 20.0
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best run, and the runs from all starts in their order; None is an infeasible start."""
+    """The best run, and the runs from all starts in their order; None is an infeasible start.
+
+    ``remote`` holds the runs that were set aside as too far from the others to be meant.
+    """
 
     run: Run
     runs: list[Run | None]
+    remote: list[Run]
 
     @property
     def lowest(self) -> float:
@@ -134,6 +140,52 @@ def _distinct(
                     yield start
 
 
+class _Exploration:
+    """The runs so far, and the best of them."""
+
+    def __init__(
+        self, criterion: Criterion, region: Region, method: Method, first: Run | None
+    ) -> None:
+        self.criterion, self.region, self.method = criterion, region, method
+        self.best, self.runs = first, [first]
+        self.remote: list[Run] = []
+
+    def _run(self, start: FloatArray, rescue: bool) -> Run | None:
+        criterion, region, method = self.criterion, self.region, self.method
+        rough = replace(method, tol=max(method.tol, _ROUGH))
+        if rescue:
+            run = attempt(criterion, region, start, rough)
+        else:
+            run = descend(criterion, region, start, rough.maxiter, rough.tol)
+        if run is None or not run.converged or not better(run, self.best):
+            return run
+        steps, point = method.maxiter - run.iterations, run.point
+        rest = descend(criterion, region, point.params, steps, method.tol, point.multipliers)
+        return rest and replace(rest, iterations=run.iterations + rest.iterations)
+
+    def _is_remote(self, run: Run) -> bool:
+        """Tell whether a run ended where a nonlinear model degenerates, and gained little by it."""
+        best, problem = self.best, self.criterion.problem
+        if problem.affine or best is None or not best.converged:
+            return False
+        gap = run.point.params - best.point.params
+        distance = np.sqrt(gap @ metric(best.local, np.eye(len(gap))) @ gap / best.local.unit)
+        gain = 2 * (best.point.value - run.point.value) / problem.sampling.overlap
+        return not distance < _REMOTE and not (run.converged and gain > _DECISIVE)
+
+    def explore(self, start: FloatArray, rescue: bool = False) -> None:
+        """Run from one more start; with ``rescue``, even from an infeasible one."""
+        # A user's function may fail at parameters that the user never proposed.
+        with contextlib.suppress(GELError):
+            run = self._run(start, rescue)
+            if run is not None and self._is_remote(run):
+                self.remote.append(run)
+                return
+            self.runs.append(run)
+            self.best = run if better(run, self.best) else self.best
+
+
+@np.errstate(all="ignore")
 def search(
     criterion: Criterion,
     region: Region,
@@ -142,36 +194,17 @@ def search(
     known: Run | None = None,
 ) -> Outcome | None:
     """Find the lowest minimum, given one already ``known``; None if no point is feasible."""
-    best = attempt(criterion, region, starts[0], method) if known is None else known
-    runs = [best]
-
-    def explore(start: FloatArray, rescue: bool) -> None:
-        nonlocal best
-        # A user's function may fail at parameters that the user never proposed.
-        with contextlib.suppress(GELError):
-            rough = replace(method, tol=max(method.tol, _ROUGH))
-            if rescue:
-                run = attempt(criterion, region, start, rough)
-            else:
-                run = descend(criterion, region, start, rough.maxiter, rough.tol)
-            if run is not None and run.converged and better(run, best):
-                steps = method.maxiter - run.iterations
-                rest = descend(
-                    criterion, region, run.point.params, steps, method.tol, run.point.multipliers
-                )
-                run = rest and replace(rest, iterations=run.iterations + rest.iterations)
-            runs.append(run)
-            best = runs[-1] if better(runs[-1], best) else best
-
-    if region.n_free and doubtful(best, criterion, region):
+    first = attempt(criterion, region, starts[0], method) if known is None else known
+    state = _Exploration(criterion, region, method, first)
+    if region.n_free and doubtful(first, criterion, region):
         for start in starts[known is None :]:
-            explore(start, rescue=True)
-        further = _distinct(criterion, _further_starts(criterion, region, starts[-1], best))
-        for number, start in enumerate(further):
-            explore(start, rescue=best is None and number % 5 == 0)
-    elif region.n_free and best is not None and _rippled(best, criterion):
-        nearby = starting.scattered_starts(criterion.problem, region, best, (3.0, -3.0))
-        shrunk = starting.rescaled_starts(criterion.problem, region, best.point.params, (0.03,))
-        for start in _distinct(criterion, itertools.chain(nearby, shrunk), [best.point.params]):
-            explore(start, rescue=False)
-    return None if best is None else Outcome(best, runs)
+            state.explore(start, rescue=True)
+        further = _further_starts(criterion, region, starts[-1], state.best)
+        for number, start in enumerate(_distinct(criterion, further)):
+            state.explore(start, rescue=state.best is None and number % 5 == 0)
+    elif region.n_free and first is not None and _rippled(first, criterion):
+        nearby = starting.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
+        shrunk = starting.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))
+        for start in _distinct(criterion, itertools.chain(nearby, shrunk), [first.point.params]):
+            state.explore(start)
+    return None if state.best is None else Outcome(state.best, state.runs, state.remote)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gelresid.checks import counted
 from gelresid.exceptions import DataError
+from gelresid.formula.limits import MAX_MAGNITUDE
 from gelresid.numerics.arrays import BoolArray, frozen
 
 _NUMBER_LIKE = re.compile(r"[\s$€£¥(<>+\u2212-]*[.,]?\d[\d\s.,'’]*(?:[eE][+-]?\d+)?[\s%$€£¥)]*")
@@ -61,9 +62,15 @@ def clean(values: Any, keep: BoolArray | None, name: str) -> Any:
 
 def require_finite(values: Any, subject: str, remedy: str = "") -> None:
     """Report how many values are infinite or not numbers, if any are."""
-    if np.isfinite(values).all():
+    values = np.asarray(values)
+    if np.min(values, initial=0) > -MAX_MAGNITUDE and np.max(values, initial=0) < MAX_MAGNITUDE:
         return
-    flat = np.asarray(values).reshape(len(np.atleast_1d(values)), -1)
+    if np.isfinite(values).all():
+        raise DataError(
+            f"{subject} reaches {np.abs(values).max():.3g}, past the limit of {MAX_MAGNITUDE:g}, beyond "
+            "which its squares overflow. Rescale it."
+        )
+    flat = values.reshape(len(np.atleast_1d(values)), -1)
     counts = {"infinite": np.isinf(flat).any(axis=1).sum(), "NaN": np.isnan(flat).any(axis=1).sum()}
     found = " and ".join(f"{kind} in {counted(n, 'row')}" for kind, n in counts.items() if n)
     raise DataError(

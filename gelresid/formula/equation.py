@@ -139,11 +139,23 @@ class Equation:
 def require_defined(expression: Expression, params: FloatArray, label: str) -> FloatArray:
     """Evaluate an expression, naming the part at fault if it is not finite."""
     values = expression.values(params)
-    if not np.isfinite(values).all():
-        arithmetic.blame_constants(expression.root)
-        remedy = "Check the data, and that the parameters (or their starts) are in its domain."
+    remedy = "Check the data, and that the parameters (or their starts) are in its domain."
+    try:
         columns.require_finite(values, label, remedy)
+    except DataError:
+        arithmetic.blame_constants(expression.root)
+        raise
     return values
+
+
+def require_differentiable(equation: Equation, label: str) -> None:
+    """Check the residual at the starting values, and its derivatives in the named parameters."""
+    parameters = equation.parameters
+    gradient = equation.residual.at(parameters.start).gradient
+    require_defined(equation.residual, parameters.start, f"The {label}")
+    for position in range(parameters.n_design, len(gradient)):
+        subject = f"At the start, the derivative in {parameters.names[position]!r} of the {label}"
+        columns.require_finite(gradient[position], subject, "Start from other values.")
 
 
 def require_used(scope: Scope) -> None:

@@ -39,6 +39,7 @@ class Path:
         """Give the region at some values."""
         return self.fit.region.under(Hypothesis(self.matrix, values))
 
+    @np.errstate(all="ignore")
     def _stride(self, run: Run, values: FloatArray) -> Run | None:
         """Move to nearby values, changing the moments as little as possible on the way."""
         region, params = self.region(values), run.point.params
@@ -79,6 +80,7 @@ class Path:
         # Each run holds arrays as long as the data, so only the latest few are kept.
         self._visited = [(values, run), *self._visited[:-1][:5], self._visited[-1]]
 
+    @np.errstate(all="ignore")
     def minimum(self, values: FloatArray) -> Run | None:
         """Give the lowest minimum from the path and other starts; None if none is feasible."""
         region, problem = self.region(values), self.criterion.problem

@@ -11,7 +11,12 @@ from gelresid import checks
 from gelresid.exceptions import DataError, DataWarning, IdentificationWarning, warn
 from gelresid.formula import columns, frames, jets, limits, rows
 from gelresid.formula.code import Evaluator
-from gelresid.formula.equation import Equation, require_defined, require_used
+from gelresid.formula.equation import (
+    Equation,
+    require_defined,
+    require_differentiable,
+    require_used,
+)
 from gelresid.formula.expression import Exact, Input, Numerical
 from gelresid.formula.grammar import Parts, split_formula
 from gelresid.formula.indexes import list_parameters, orthonormalise, require_rows
@@ -58,8 +63,7 @@ def _from_formula(spec: Specification, data: Any, caller: Any, trusted: bool) ->
     equation = Equation(scope, chosen, evaluator, parameters, indexes, right=reading.right)
     sides = equation.compile(reading.left), equation.compile(reading.right)
     equation = replace(equation, residual_node=Exact(jets.subtract, sides))
-    equation.residual.at(parameters.start)
-    require_defined(equation.residual, parameters.start, f"The residual of {spec.formula!r}")
+    require_differentiable(equation, f"residual of {spec.formula!r}")
     instruments = _instruments(reading, equation, sampling)
     main = Instrumented(equation.residual, instruments.matrix) if instruments.names else None
     problem = Problem(main, (), tuple(instruments.names), instruments.basis, sampling, parameters)

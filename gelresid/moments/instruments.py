@@ -1,5 +1,6 @@
 """Instruments, orthonormalised and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,20 +40,30 @@ def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instrument
 
 
 def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd.Index) -> None:
-    """Refuse instruments that single out one row, whose residual would have to be zero."""
+    """Refuse instruments that single out one row or cluster, whose moment would have to be zero."""
     matrix = instruments.matrix
-    leverage = np.einsum("ij,ij->j", matrix, matrix) * sampling.base_probs
-    for row in np.flatnonzero(leverage > 1 - 1e-8):
+    leverage = np.einsum("ij,ij->j", matrix, matrix)
+    leverage *= sampling.base_probs
+    owners = sampling.matrix.tocsc().indices if sampling.clustered else None
+    if owners is not None:
+        leverage = np.bincount(owners, leverage) * (sampling.n_units > len(matrix))
+    for unit in np.flatnonzero(leverage > 1 - 1e-8):
         # An extreme value also has a leverage near one, but leaves the other rows of full rank.
-        others = sampling.base_probs * (np.arange(len(leverage)) != row)
+        inside = (np.arange(len(index)) if owners is None else owners) == unit
+        others = sampling.base_probs * ~inside
         _, values, vectors = np.linalg.svd(triangular_factor(matrix, others))
         if values[-1] < 1e-10:
-            shares = np.abs(vectors[-1] @ instruments.basis)
-            shares *= np.linalg.norm(np.linalg.inv(instruments.basis), axis=1)
-            names = [instruments.names[i] for i in np.flatnonzero(shares > 1e-6 * shares.max())]
+            names = involved(vectors[-1], instruments.basis, instruments.names)
+            row = index[inside].tolist()[0]
+            which = "cluster, that of row" if sampling.clustered else "row"
             raise DataError(
-                f"{checks.listing(names)} single{'s' * (len(names) == 1)} out the one row "
-                f"{index[row : row + 1].tolist()[0]!r} (a singleton dummy or level), so a moment "
-                "is zero in every row at the solution. Drop that row, or merge its level with "
-                "another."
+                f"{checks.listing(names)} single{'s' * (len(names) == 1)} out the one {which} "
+                f"{row!r} (a singleton dummy or level), so a moment is zero everywhere at the "
+                "solution. Drop the term or those rows, or merge the level with another."
             )
+
+
+def involved(combination: FloatArray, basis: FloatArray, names: Sequence[str]) -> list[str]:
+    """Name the user's moments that make up a combination of the solver's."""
+    shares = np.abs(combination @ basis) * np.linalg.norm(np.linalg.inv(basis), axis=1)
+    return [names[position] for position in np.flatnonzero(shares > 1e-4 * shares.max())]

@@ -66,12 +66,12 @@ def relative_eigen(matrix: FloatArray, gauge: FloatArray) -> tuple[FloatArray, F
     return values, axes
 
 
-def singular_direction(matrix: FloatArray, tolerance: float = 1e-13) -> FloatArray | None:
+def singular_direction(matrix: FloatArray) -> FloatArray | None:
     """Give a direction in which a semidefinite matrix vanishes, in units of its diagonal."""
     if not matrix.size or not np.isfinite(matrix).all():
         return None
     values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
-    return vectors[:, 0] if values[0] < tolerance else None
+    return vectors[:, 0] if values[0] < 1e-13 else None
 
 
 def independent_columns(matrix: FloatArray) -> list[int]:

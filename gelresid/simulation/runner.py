@@ -82,7 +82,7 @@ def run_study(
     --------
     >>> from gelresid.simulation import example_b4
     >>> run_study(example_b4(), [100], draws=3, methods=["el"]).feasible.shape
-    (14, 19)
+    (14, 20)
     """
     designs = [designs] if isinstance(designs, Design) else list(designs)
     named = {str(m).lower(): read_method(m, False, "robust", 100, 1e-9) for m in methods}

@@ -16,7 +16,7 @@ import pandas as pd
 _SCALARS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "missing": (type(pd.NA), str, lambda _: pd.NA),
     "not-a-time": (type(pd.NaT), str, lambda _: pd.NaT),
-    "float": (float, repr, float),
+    "float": (float, float.__repr__, float),
     "decimal": (decimal.Decimal, str, decimal.Decimal),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "timestamp": (datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
@@ -45,15 +45,15 @@ class Encoder:
             return float(value)
         for name, (kind, write, _) in _SCALARS.items():
             if isinstance(value, kind):
-                return {"type": name, "text": write(float(value) if kind is float else value)}
+                return {"type": name, "text": write(value)}
         if type(value) is list:
             return [self(item) for item in value]
         if type(value) is tuple:
             return self._typed("tuple", items=list(value))
         if type(value) is dict:
             return self._typed("dict", keys=list(value), values=list(value.values()))
-        if type(value) is np.ndarray:
-            return self._array(value)
+        if type(value) in (np.ndarray, np.recarray):
+            return self._array(np.asarray(value))
         return self._pandas(value)
 
     def _typed(self, kind: str, /, **fields: Any) -> dict[str, Any]:
