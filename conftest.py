@@ -1,0 +1,55 @@
+"""Settings and fixtures for the tests and the docstring examples."""
+
+import os
+
+# The tests already fill the cores with processes.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+from gelresid import GELModel, datasets  # noqa: E402
+from tests import samples  # noqa: E402
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def mroz():
+    return datasets.load("mroz").dropna(subset="lwage")
+
+
+@pytest.fixture
+def wage(mroz):
+    return GELModel(samples.MROZ, mroz).fit()
+
+
+@pytest.fixture(scope="session")
+def wealth():
+    return GELModel(samples.WEALTH, datasets.load("wealth"), params={"theta": 0.1}).fit()
+
+
+@pytest.fixture
+def iv():
+    return samples.iv_sample(0)
+
+
+@pytest.fixture
+def result(iv):
+    return GELModel(samples.IV, iv).fit()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from gelresid import ConvergenceWarning, GELModel, IdentificationError, InputError
+from gelresid.estimation.batch import LinearBatch
+from gelresid.inference.resampling import null_probabilities
+from tests.reference import direct
+from tests.samples import IV, iv_sample, skewed_sample
+from tests.studies import size
+from tests.studies.harness import simulate
+
+
+@pytest.mark.parametrize("method", ["el", "et", "cue", "hd"])
+@pytest.mark.parametrize("fixed", [None, {"x": 2}, {"x": 2, "Intercept": 1}])
+def test_batch_solver_equals_the_full_one(iv, monkeypatch, method, fixed):
+    result = GELModel(IV, iv, weights=1 + iv.z1.abs()).fit(method, fixed=fixed)
+    together = result.bootstrap(40, seed=0)._replicates
+    monkeypatch.setattr(LinearBatch, "suits", lambda fit: False)
+    singly = result.bootstrap(40, seed=0)._replicates
+    for name, values in vars(together).items():
+        assert_allclose(values, getattr(singly, name), rtol=1e-5, atol=1e-7)
+
+
+def test_replicate_is_a_fit_to_rows_drawn_with_the_implied_probabilities(iv, result):
+    rng = np.random.default_rng(np.random.SeedSequence(5).spawn(1)[0])
+    refit = GELModel(IV, iv, freq_weights=rng.multinomial(200, result.implied_probs)).fit()
+    found = result.bootstrap(1, seed=5)._replicates
+    assert_allclose([found.params[0], found.errors[0]], [refit.params, refit.bse], rtol=1e-6)
+    assert_allclose(found.statistics[0], refit.overid_tests().statistic, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["el", "etel", "gmm"])
+def test_large_sample_bootstrap_is_near_its_limit(method):
+    result = GELModel(IV, iv_sample(0, 1500)).fit(method)
+    found = result.bootstrap(299, seed=0)
+    assert (
+        np.abs((found.conf_int(0.1) - result.conf_int(0.1)).div(result.bse, axis=0)).max(axis=None)
+        < 0.4
+    )
+    for kind in ("lr", "lm", "j"):
+        assert found.overid_test(kind).pvalue == pytest.approx(
+            result.overid_test(kind).pvalue, abs=0.09
+        )
+
+
+def test_seed_fixes_the_result_on_any_workers(wage):
+    alone, shared = (wage.bootstrap(400, seed=1, n_jobs=jobs).params for jobs in (1, 2))
+    assert alone.equals(shared)
+    assert not alone.equals(wage.bootstrap(400, seed=2).params)
+    assert len({wage.goodness_of_fit(seed=1, n_jobs=jobs).pvalue for jobs in (1, 2)}) == 1
+
+
+def test_failures_are_counted_and_shown():
+    result = GELModel(IV, iv_sample(0, 10)).fit()
+    with pytest.warns(ConvergenceWarning, match=r"\d+ of 40 bootstrap fits failed"):
+        found = result.bootstrap(40, seed=0)
+    assert found.params.isna().all(axis=1).sum() == found.failures > 0
+    assert found.overid_test().pvalue >= found.failures / 41
+    assert f"{found.failures} failed" in repr(found.overid_test())
+    with pytest.raises(InputError, match="Use at least 39"):
+        found.conf_int()
+
+
+def test_negative_probabilities_are_replaced_by_ones_that_keep_the_null():
+    result = GELModel(IV, iv_sample(2, 40), extra_moments=["z1 - 0.7"]).fit("cue")
+    probs = null_probabilities(result._fit)
+    assert result.implied_probs.min() < 0 < probs.min()
+    assert_allclose(result._fit.units.total(probs), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("design", size.DESIGNS)
+def test_size_and_power(design):
+    rates = simulate(size.draw, 30, size.DESIGNS[design], n_jobs=1).mean(axis=0)
+    false = {"invalid instrument": slice(0, 5), "χ²(4) errors": slice(5, 8)}.get(design, slice(0))
+    assert (rates[false] > 0.55).all()
+    assert (np.delete(rates, false) < 0.05 + 4 * np.sqrt(0.05 * 0.95 / 30)).all()
+
+
+def test_gap_statistics_follow_their_definitions(result):
+    shifts = (result.implied_probs - 1 / 200).to_numpy()
+    gaps = np.cumsum(shifts[np.argsort(result.resid.to_numpy())])
+    grid = np.linspace(-8, 8, 1601)
+    curve = (
+        direct.kernels(grid, result.resid, result.residual_density(bandwidth="plugin").bandwidth)
+        @ shifts
+    )
+    expected = {
+        "cvm": gaps @ gaps,
+        "ks": np.sqrt(200) * np.abs(gaps).max(),
+        "ise": 2 * curve @ curve,
+    }
+    for kind, value in expected.items():
+        assert result.distribution_overid_test(kind, reps=9, seed=0).statistic == pytest.approx(
+            value, rel=1e-4
+        )
+
+
+def test_frozen_law_on_known_errors_is_the_classical_test(iv):
+    result, law = GELModel("z1 ~ 0 | 0", iv).fit(), stats.t(20, 0.05)
+    for kind, classical in (("cvm", stats.cramervonmises), ("ks", stats.kstest)):
+        ours, theirs = (
+            result.goodness_of_fit(law, kind, reps=4000, seed=0),
+            classical(iv.z1, law.cdf),
+        )
+        assert ours.statistic == pytest.approx(
+            theirs.statistic * (np.sqrt(200) if kind == "ks" else 1)
+        )
+        assert ours.pvalue == pytest.approx(theirs.pvalue, abs=0.03)
+    fitted = np.sort(law.cdf(iv.z1))
+    darling = -200 - np.mean(np.arange(1, 400, 2) * np.log(fitted * (1 - fitted[::-1])))
+    assert result.goodness_of_fit(law, "ad", reps=9).statistic == pytest.approx(darling)
+
+
+@pytest.mark.parametrize(
+    "law", [stats.uniform(), stats.expon(), stats.t(4), stats.gamma(2), stats.beta(2, 3)]
+)
+def test_any_family_is_fitted_and_accepted(law):
+    result = GELModel("y ~ 1", {"y": 1e6 * law.rvs(600, random_state=1)}).fit()
+    outcome = result.goodness_of_fit(law.dist.name, reps=199, seed=0)
+    assert outcome.pvalue > 0.02
+    assert outcome.details["scale"] == pytest.approx(1e6, rel=0.3)
+
+
+def test_right_family_is_told_from_a_wrong_one():
+    result = GELModel(IV, skewed_sample(0, 500)).fit()
+    assert result.goodness_of_fit(stats.gamma, seed=0).pvalue > 0.05
+    assert result.goodness_of_fit("logistic", seed=0).pvalue < 0.01
+
+
+def test_bad_requests(iv, result):
+    for request, error, message in (
+        (lambda: result.goodness_of_fit("normal"), InputError, "Did you mean 'norm'"),
+        (lambda: result.goodness_of_fit(stats.poisson(2)), InputError, "continuous family"),
+        (lambda: result.bootstrap(0), InputError, "reps must be"),
+        (lambda: result.bootstrap(n_jobs=0), InputError, "n_jobs must be"),
+        (
+            lambda: GELModel("y ~ x", iv).fit().distribution_overid_test(),
+            IdentificationError,
+            "just identified",
+        ),
+    ):
+        with pytest.raises(error, match=message):
+            request()

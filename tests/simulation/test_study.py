@@ -1,0 +1,164 @@
+import dataclasses
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+from gelresid import GELModel, InputError
+from gelresid.simulation import Design, example_b4, published, run_study, runner, scenario
+from gelresid.simulation.__main__ import main
+from gelresid.simulation.designs import scenario_law
+from gelresid.simulation.draws import Cell
+
+GRID = np.linspace(-5, 5, 101)
+SMALL = {"sizes": [60], "draws": 210, "methods": ["el"], "points": GRID}
+LINEAR = dataclasses.replace(example_b4(), moments=(3,))
+
+
+@pytest.mark.parametrize(
+    ("number", "printed"), [(2, (0.595872, 0.738786)), (3, (0.372818, 0.499502))]
+)
+def test_roughness_constants_are_the_papers(number, printed):
+    law = scenario_law(number)
+    assert_allclose(
+        [law.roughness(4) ** (-1 / 9), law.roughness(3) ** (-1 / 7)], printed, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_draws_follow_the_stated_law(number):
+    design = scenario(number)
+    data, errors = design.draw(np.random.default_rng(0), 5000)
+    assert stats.kstest(errors, design.cdf).pvalue > 0.01
+    assert_allclose([data.x.mean(), data.x.std(), errors.std()], [0, 1, 1], atol=0.05)
+    assert_allclose(np.arcsinh(0.08 * data.y) / 0.08, 1 + 2 * data.x + errors)
+
+
+def test_example_b4_is_student():
+    assert_allclose(example_b4(5, 2).pdf(GRID), stats.t.pdf(GRID, 5, scale=2), rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::gelresid.IdentificationWarning")
+def test_runner_gives_what_the_public_estimators_give():
+    design, count = scenario(2), 6
+    row = (
+        run_study(design, [500], count, methods=["et"], points=GRID)
+        .feasible.query("k_moments == 4")
+        .iloc[-1]
+    )
+    cell, curves, known = Cell(design, 500, 0, GRID, {}, {}, {}, ()), [], []
+    options = {"bandwidth": design.bandwidth(500, "cdf"), "proper": False}
+    for data, errors in map(cell.sample, range(count)):
+        result = GELModel("asinh(theta*y)/theta ~ x | poly(x, 3)", data, params={"theta": 0.1}).fit(
+            "et"
+        )
+        curves.append(result.residual_cdf(GRID, **options).values)
+        known.append(
+            GELModel("u ~ 0 | 0", {"u": errors}).fit().residual_cdf(GRID, **options).values
+        )
+    ours, best = (
+        integrate.trapezoid((np.array(c) - design.cdf(GRID)) ** 2, GRID) for c in (curves, known)
+    )
+    expected = [ours.mean(), stats.sem(ours), integrate.trapezoid(np.var(curves, axis=0), GRID)]
+    expected += [ours.mean() / best.mean(), stats.ttest_rel(ours, best).pvalue]
+    assert (row.target, row.weighted) == ("cdf", True)
+    assert_allclose(
+        row[["mise", "mise_se", "ivar", "mise_ratio", "mise_pvalue"]].astype(float),
+        expected,
+        rtol=1e-3,
+    )
+
+
+def test_slice_of_the_papers_first_table():
+    study = run_study(scenario(1), [500], 150)
+    known, fitted = published.infeasible_beside_paper(study), published.feasible_beside_paper(study)
+    assert ((known.mise - known.paper_mise).abs() < 3.5 * known.mise_se).all()
+    over = fitted[fitted.k_moments > 3]
+    assert len(over) == 24
+    assert ((over.mise_ratio - over.paper_mise).abs() < 3.5 * over.mise_ratio_se).all()
+
+
+def test_own_design_counts_its_failures():
+    def draw(rng, n):
+        errors = rng.normal(size=n)
+        return pd.DataFrame({"y": errors, "v": rng.normal(1.3, 1, n)}), errors
+
+    options = {"extra_moments": ["v"]}
+    design = Design(
+        "mine", draw, "y ~ 1", stats.norm.pdf, stats.norm.cdf, lambda *_: "normal", options
+    )
+    study = run_study(design, [10], 30, methods=["el"], points=GRID)
+    cell = Cell(design, 10, 0, GRID, {}, {}, {}, ())
+    impossible = sum(cell.sample(number)[0].v.min() > 0 for number in range(30))
+    assert (study.feasible.failures == impossible).all()
+    assert f"{impossible} of 30" in repr(study)
+
+
+def test_resumes_after_being_stopped(tmp_path, monkeypatch):
+    calls, work = [], runner.run_draws
+
+    def interrupted(cell, first, count):
+        calls.append(first)
+        if calls == [0, 100]:
+            raise KeyboardInterrupt
+        return work(cell, first, count)
+
+    expected = run_study(LINEAR, **SMALL).feasible
+    monkeypatch.setattr(runner, "run_draws", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run_study(LINEAR, checkpoint=tmp_path, **SMALL)
+    assert run_study(LINEAR, checkpoint=tmp_path, **SMALL).feasible.equals(expected)
+    assert calls == [0, 100, 100, 200]
+    assert not run_study(LINEAR, checkpoint=tmp_path, seed=1, **SMALL).feasible.equals(expected)
+
+
+def test_same_numbers_on_processes_and_on_dask(result):
+    def both(jobs):
+        return run_study(LINEAR, n_jobs=jobs, **SMALL).feasible, result.bootstrap(
+            600, seed=0, n_jobs=jobs
+        ).params
+
+    expected, found = both(1), [both(2)]
+    setup = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(processes=True, **setup) as cluster, Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            found.append(both(-1))
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2
+    for study, params in found:
+        assert study.equals(expected[0])
+        assert params.equals(expected[1])
+
+
+def test_command_line(tmp_path, capsys):
+    main(
+        [
+            "--draws",
+            "3",
+            "--scenarios",
+            "3",
+            "--sizes",
+            "100",
+            "--jobs",
+            "1",
+            "--csv",
+            str(tmp_path),
+        ]
+    )
+    assert "(1570.5)" in capsys.readouterr().out
+    assert len(pd.read_csv(tmp_path / "feasible.csv")) == 26
+
+
+def test_bad_settings():
+    with pytest.raises(InputError, match="scenarios 1, 2 and 3"):
+        scenario(4)
+    with pytest.raises(InputError, match="from 2 to 5, not 9"):
+        run_study(dataclasses.replace(LINEAR, moments=(9,)), **SMALL)

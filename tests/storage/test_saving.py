@@ -1,0 +1,232 @@
+import datetime
+import decimal
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import gelresid
+from gelresid import Carrier, CressieRead, DataWarning, GELModel, StorageError
+from gelresid.storage import codec
+from tests.compare import assert_same_distributions, assert_same_fit
+from tests.samples import IV, count_sample, iv_sample
+
+FOLDER = Path(__file__).parent
+SHIFT = np.array([0.5, 1.5])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.gel"
+
+
+def assert_same_result(loaded, result):
+    assert str(loaded.summary()) == str(result.summary())
+    assert loaded.params.equals(result.params)
+    assert_same_fit(loaded, result, rtol=1e-9)
+    assert_same_distributions(loaded, result)
+    pd.testing.assert_series_equal(loaded.implied_probs, result.implied_probs)
+
+
+@pytest.mark.parametrize(
+    ("formula", "setup", "options"),
+    [
+        ("y ~ g + poly(z3, 2) | x | z1 + np.tanh(z2)", {}, {"method": "etel"}),
+        (
+            "y ~ linear(z3) + exp(b)*(x - x.mean()) | z1 + z2 + z3",
+            {"params": {"b": 1}},
+            {"fixed": {"z3": 0}},
+        ),
+        (
+            "y - SHIFT[0] ~ x | z1 + z2",
+            {"weights": np.linspace(1, 2, 200), "groups": "c"},
+            {"method": "gmm"},
+        ),
+        (
+            IV,
+            {"smooth": "auto", "extra_moments": ["resid^3"]},
+            {"method": CressieRead(-2), "adjust": True},
+        ),
+        (
+            IV,
+            {"freq_weights": "c"},
+            {"constraints": "x = 2*Intercept", "bounds": {"x": (0, 9)}, "cov_type": "implied"},
+        ),
+    ],
+)
+def test_round_trip(iv, path, monkeypatch, formula, setup, options):
+    data = iv.assign(
+        g=pd.Categorical(np.resize(list("cab"), 200), list("cba")), c=np.arange(200) // 2
+    )
+    data.loc[0, "y"] = np.nan
+    result = GELModel(
+        formula, data.set_axis(pd.period_range("2000", periods=200, freq="M")), **setup
+    ).fit(**options)
+    result.save(path)
+    monkeypatch.setattr(gelresid.model, "estimate", None)
+    for loaded in (gelresid.load(path), pickle.loads(pickle.dumps(result))):
+        assert_same_result(loaded, result)
+        assert_allclose(loaded.predict(data.tail(4)), result.predict(data.tail(4)))
+        null = f"{result.params.index[-1]} = 2.1"
+        assert loaded.lr_test(null).statistic == pytest.approx(result.lr_test(null).statistic)
+        assert loaded.expectation("c").value == pytest.approx(result.expectation("c").value)
+
+
+def test_own_functions_are_passed_in(iv, path):
+    def bend(values):
+        return np.tanh(values)
+
+    carrier = Carrier(*[lambda v: -np.exp(v)] * 3)
+    result = GELModel("y ~ x | z1 + bend(z2)", iv).fit(carrier)
+    result.save(path)
+    with pytest.raises(StorageError, match="'bend', 'carrier'.*functions="):
+        gelresid.load(path)
+    assert_same_result(gelresid.load(path, {"bend": bend, "carrier": carrier}), result)
+    with pytest.raises(StorageError, match="the very functions"):
+        gelresid.load(path, {"bend": np.sin, "carrier": carrier})
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: d,
+        lambda d: d.to_dict("series"),
+        lambda d: pl.DataFrame(d.to_dict("list")),
+        lambda d: d.to_records(),
+    ],
+)
+def test_moment_function(path, convert):
+    def residual(params, data):
+        return np.asarray(data["y"] - params[0] * data["x"] - params[1])
+
+    def moments(params, data):
+        return residual(params, data)[:, None] * np.vander(data["x"], 3)
+
+    result = GELModel.from_moments(
+        moments, convert(count_sample(0)), {"a": 0, "b": 0}, residual=residual
+    ).fit()
+    result.save(path)
+    assert_same_result(gelresid.load(path, {"moments": moments, "residual": residual}), result)
+
+
+def test_unconverged_fit_stays_unconverged(iv, path):
+    with pytest.warns(gelresid.ConvergenceWarning):
+        GELModel(IV, iv).fit(maxiter=0).save(path)
+    assert not gelresid.load(path).converged
+
+
+def test_every_kind_of_column_and_index_survives():
+    dates = pd.date_range("2020", periods=3, tz="Europe/Paris")
+    frame = pd.DataFrame(
+        {
+            "nullable": pd.array([1, None, 2**60], "Int64"),
+            "arrow": pd.array([0.5, None, 1], "float64[pyarrow]"),
+            "text": ["é", None, ""],
+            "mixed": [decimal.Decimal("1.10"), datetime.date(2020, 1, 1), (1, np.inf)],
+            "zoned": dates,
+            "gap": dates - dates[0],
+            "bins": pd.cut([1, 5, 9], 2),
+            7: np.array([1, 2, 3], "float32"),
+        }
+    )
+    for index in (
+        frame.index,
+        dates,
+        pd.MultiIndex.from_arrays([list("aab"), [1, 2, 1]], names=["i", None]),
+    ):
+        encoder = codec.Encoder()
+        text = json.dumps(encoder(frame.set_axis(index)), allow_nan=False)
+        pd.testing.assert_frame_equal(
+            codec.decode(json.loads(text), encoder.arrays), frame.set_axis(index)
+        )
+
+
+def test_arbitrary_objects_are_kept_as_text(iv, path):
+    with pytest.warns(DataWarning, match="'thing' can be saved only as text"):
+        GELModel(IV, iv.assign(thing=object())).fit().save(path)
+    assert gelresid.load(path).converged
+
+
+def rewrite(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert old.encode() in members["manifest.json"]
+    members["manifest.json"] = members["manifest.json"].replace(old.encode(), new.encode())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["open('{}', 'w')", "np.save('{}', z3)", "z3.to_csv('{}')", "I((z3).to_csv('{}'))", "I(z3.agg('to_csv', 0, '{}'))",
+     "I((lambda: open('{}', 'w'))())", "__import__('os').mkdir('{}')", "contr.sum.__init__('{}')"],
+)  # fmt: skip
+def test_loading_runs_no_code_from_the_file(result, path, code):
+    result.save(path)
+    rewrite(path, "z2 + z3", "z2 + " + code.format(path.with_name("ran")))
+    with pytest.raises(gelresid.GELError):
+        gelresid.load(path)
+    assert os.listdir(path.parent) == [path.name]
+
+
+def test_other_methods_need_trust(iv, path):
+    GELModel("y ~ x | z1 + I(z2.cumsum())", iv).fit().save(path)
+    with pytest.raises(StorageError, match="trust=True"):
+        gelresid.load(path)
+    assert gelresid.load(path, trust=True).k_moments == 3
+
+
+def test_bad_files(result, path):
+    with pytest.raises(StorageError, match="Cannot open"):
+        gelresid.load(path)
+    result.save(path)
+    whole = path.read_bytes()
+    for content in (b"", whole[:-30], whole[:2000] + bytes(50) + whole[2050:], pickle.dumps(1)):
+        path.write_bytes(content)
+        with pytest.raises(StorageError, match="truncated or damaged"):
+            gelresid.load(path)
+    result.save(path)
+    rewrite(path, '"version": 1', '"version": 2')
+    with pytest.raises(StorageError, match="version 2, newer.*Upgrade"):
+        gelresid.load(path)
+
+
+def test_failed_write_leaves_the_old_file(result, path, monkeypatch):
+    path.write_text("old")
+
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "save", full)
+    with pytest.raises(StorageError, match="No space left"):
+        result.save(path)
+    assert (path.read_text(), os.listdir(path.parent)) == ("old", [path.name])
+
+
+def first_format():
+    """Fit the model that ``format-1.gel`` holds. That file must never be written again."""
+    data = iv_sample(0, 120).assign(g=np.resize(list("abc"), 120), c=np.arange(120) // 2)
+    data.loc[3, "z1"] = np.nan
+    formula = "ihs(y, theta) ~ x + g | poly(z1, 2) + z2 + z3 + g"
+    options = {
+        "params": {"theta": 0.1},
+        "extra_moments": ["z2"],
+        "groups": "c",
+        "weights": 1 + data.z3**2,
+    }
+    return GELModel(formula, data, **options).fit("et", fixed={"theta": 0.05}), data
+
+
+def test_file_of_format_one_opens():
+    loaded, (result, data) = gelresid.load(FOLDER / "format-1.gel"), first_format()
+    assert_same_fit(loaded, result)
+    assert_same_distributions(loaded, result)
+    assert_allclose(loaded.predict(data), result.predict(data))
