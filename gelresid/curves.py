@@ -56,12 +56,12 @@ class KernelEstimate(Card):
     def __init__(
         self,
         target: Target,
-        points: Any,
-        kernel: str,
-        order: int,
-        bandwidth: float | str,
-        bias_correct: bool,
-        proper: bool,
+        points: Any = None,
+        kernel: str = "gaussian",
+        order: int = 4,
+        bandwidth: float | str = "auto",
+        bias_correct: bool = False,
+        proper: bool = True,
     ) -> None:
         smoother = get_kernel(kernel, order)
         self._given = None if points is None else np.atleast_1d(_numbers(points, "points"))

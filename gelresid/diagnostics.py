@@ -11,7 +11,7 @@ from gelresid.curves import Density, DistributionFunction
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import InputError
-from gelresid.inference import inversion, wald
+from gelresid.inference import profile, wald
 from gelresid.inference.families import Law, fit_law
 from gelresid.moments.specification import Assembly
 from gelresid.report import plots
@@ -40,10 +40,10 @@ class _Panels:
         )
 
     def _curves(self, ax: Axes, kind: Any, reference: Any) -> None:
-        weighted = kind(self.target, None, "gaussian", 4, "auto", False, True)
+        weighted = kind(self.target)
         points = weighted.plot(ax, color=plots.BLUE).lines[-1].get_xdata()
         plain = Target(self.fit, self.target.expression, self.target.values, "residual", False)
-        unweighted = kind(plain, None, "gaussian", 4, weighted.bandwidth, False, True)
+        unweighted = kind(plain, bandwidth=weighted.bandwidth)
         plots.add_comparisons(ax, points, unweighted(points), reference(points), self.law_label)
 
     def density(self, ax: Axes) -> None:
@@ -93,7 +93,7 @@ def plot_diagnostics(
 def plot_profile(fit: Fit, name: str, ax: Axes | None, values: Any, alpha: float) -> Axes:
     """Draw the likelihood ratio against one parameter."""
     position = fit.problem.parameters.position(name)
-    values, statistics, ends, critical = inversion.profile_curve(fit, position, values, alpha)
+    values, statistics, ends, critical = profile.profile_curve(fit, position, values, alpha)
     parabola = ((values - fit.estimates[position]) / wald.standard_errors(fit)[position]) ** 2
     ax = plots.axes(ax)
     plots.draw_profile(ax, (values, statistics, parabola), ends, critical, (name, alpha))

@@ -15,7 +15,7 @@ from gelresid.distribution.expectation import Expectation, expect
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.formula.arrays import label_columns
-from gelresid.inference import inversion, overidentification, restrictions, wald
+from gelresid.inference import overidentification, profile, restrictions, robust_sets, wald
 from gelresid.inference.bootstrap import Bootstrap
 from gelresid.inference.first_stage import first_stage
 from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
@@ -234,13 +234,13 @@ class GELResults(Card):
         """
         wanted = self._names if names is None else [names] if isinstance(names, str) else names
         positions = [self._fit.problem.parameters.position(name) for name in wanted]
-        intervals = inversion.profile_intervals(self._fit, positions, checks.level(alpha))
+        intervals = profile.profile_intervals(self._fit, positions, checks.level(alpha))
         return pd.DataFrame(intervals, index=[self._names[i] for i in positions])
 
     def robust_conf_set(self, name: str, alpha: float = 0.05, test: str = "k") -> ConfidenceSet:
         """Invert the ``"k"`` or ``"ar"`` test; the set may be split, unbounded or empty."""
         position = self._fit.problem.parameters.position(name)
-        return inversion.confidence_set(self._fit, position, alpha, test)
+        return robust_sets.confidence_set(self._fit, position, alpha, test)
 
     def first_stage(self) -> pd.DataFrame:
         """Give the partial R-squared and robust F of the excluded instruments.
@@ -258,9 +258,8 @@ class GELResults(Card):
             return Target.of(self._fit, equation.residual, "residual", weighted)
         return Target.of(self._fit, equation.expression(expr, caller_variables()), expr, weighted)
 
-    def density(
+    def residual_density(
         self,
-        expr: str | None,
         points: Any = None,
         *,
         weighted: bool = True,
@@ -270,11 +269,10 @@ class GELResults(Card):
         bias_correct: bool = False,
         proper: bool = True,
     ) -> Density:
-        """Estimate the density of arithmetic in columns, parameters and ``resid``.
+        """Estimate the density of the residuals.
 
         Parameters
         ----------
-        expr : str
         points : array, optional
             Where ``values`` and ``bse`` are given; by default, a grid over the data.
         weighted : bool
@@ -288,13 +286,19 @@ class GELResults(Card):
             Remove the bias of order 1/n that comes from the parameters and the weights.
         proper : bool
             Give a true density; False gives the raw sum of kernels, which may dip below zero.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel
+        >>> res = GELModel("y ~ 1", {"y": [-1.0, 1.0]}).fit()
+        >>> res.residual_density([0.0], order=2, bandwidth=1.0).values.round(4)
+        array([0.242])
         """
-        target = self._target(expr, weighted)
+        target = self._target(None, weighted)
         return Density(target, points, kernel, order, bandwidth, bias_correct, proper)
 
-    def cdf(
+    def residual_cdf(
         self,
-        expr: str | None,
         points: Any = None,
         *,
         weighted: bool = True,
@@ -304,23 +308,34 @@ class GELResults(Card):
         bias_correct: bool = False,
         proper: bool = True,
     ) -> DistributionFunction:
-        """Estimate a distribution function, with the arguments of :meth:`density`.
+        """Estimate their distribution function, with the arguments of :meth:`residual_density`.
 
         ``bandwidth=0`` gives the weighted step function.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel
+        >>> res = GELModel("y ~ 1", {"y": [1.0, 2.0, 3.0, 6.0]}).fit()
+        >>> res.residual_cdf([0.5], bandwidth=0).values
+        array([0.75])
         """
-        target = self._target(expr, weighted)
+        target = self._target(None, weighted)
         return DistributionFunction(target, points, kernel, order, bandwidth, bias_correct, proper)
 
-    def residual_density(self, points: Any = None, **options: Any) -> Density:
-        """Estimate the residuals' density, with the keywords of :meth:`density`."""
-        return self.density(None, points, **options)
+    def density(
+        self, expr: str, points: Any = None, *, weighted: bool = True, **options: Any
+    ) -> Density:
+        """Do as :meth:`residual_density`, for arithmetic in columns, parameters and ``resid``."""
+        return Density(self._target(expr, weighted), points, **options)
 
-    def residual_cdf(self, points: Any = None, **options: Any) -> DistributionFunction:
-        """Estimate the residuals' distribution function, with the keywords of :meth:`cdf`."""
-        return self.cdf(None, points, **options)
+    def cdf(
+        self, expr: str, points: Any = None, *, weighted: bool = True, **options: Any
+    ) -> DistributionFunction:
+        """Do as :meth:`residual_cdf`, for arithmetic in columns, parameters and ``resid``."""
+        return DistributionFunction(self._target(expr, weighted), points, **options)
 
     def expectation(self, expr: str, *, weighted: bool = True) -> Expectation:
-        """Estimate the mean of arithmetic in columns, parameters and ``resid``, or of an event."""
+        """Estimate the mean of an expression, or the probability of an event."""
         return expect(self._fit, self._assembly.equation, expr, caller_variables(), weighted)
 
     def distribution_overid_test(
@@ -392,7 +407,7 @@ class GELResults(Card):
     def plot_profile(
         self, name: str, ax: "Axes | None" = None, *, values: Any = None, alpha: float = 0.05
     ) -> "Axes":
-        """Draw the likelihood ratio against a parameter, with its interval and Wald's parabola."""
+        """Draw the likelihood ratio against a parameter, with its interval."""
         from gelresid.diagnostics import plot_profile
 
         return plot_profile(self._fit, name, ax, values, alpha)
@@ -404,9 +419,8 @@ class GELResults(Card):
         write_result(path, self._assembly, self._fit)
 
     def _card(self) -> tuple[str, dict[str, str]]:
-        facts = {
-            "sample": f"{checks.counted(self.nobs, 'row')}, {checks.counted(self.k_moments, 'moment')}"
-        }
+        sizes = checks.counted(self.nobs, "row"), checks.counted(self.k_moments, "moment")
+        facts = {"sample": ", ".join(sizes)}
         facts["converged"] = "yes" if self.converged else f"NO. {self.convergence.message}"
         for name, estimate, error in list(zip(self._names, self.params, self.bse, strict=True))[:8]:
             facts[f"{name} "] = number(estimate) + (

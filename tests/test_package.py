@@ -12,9 +12,29 @@ import gelresid
 
 ROOT = Path(__file__).parents[1]
 # A module may import only from those before it.
-LAYERS = ["version", "caller", "exceptions", "checks", "display", "datasets", "numerics", "smoothing",
-          "formula", "moments", "estimation", "distribution", "inference", "report", "storage",
-          "curves", "diagnostics", "results", "model", "api", "simulation"]  # fmt: skip
+LAYERS = [
+    "version",
+    "caller",
+    "exceptions",
+    "checks",
+    "display",
+    "datasets",
+    "numerics",
+    "smoothing",
+    "formula",
+    "moments",
+    "estimation",
+    "distribution",
+    "inference",
+    "report",
+    "storage",
+    "curves",
+    "diagnostics",
+    "results",
+    "model",
+    "api",
+    "simulation",
+]
 
 
 def imports(path):
@@ -77,4 +97,4 @@ def test_code_in_the_documents_runs_and_prints_what_they_show(page, tmp_path, mo
     printed = capsys.readouterr().out
     assert len(namespace) > 1
     for shown in re.findall(r"```text\n(.*?)```", text, re.DOTALL):
-        assert shown.split() == [] or " ".join(shown.split()) in " ".join(printed.split())
+        assert " ".join(shown.split()) in " ".join(printed.split())

@@ -59,7 +59,7 @@ def expect(
 
 
 def _spike(fit: Fit, distances: FloatArray) -> FloatArray:
-    """Smooth the derivative of an indicator, so that an event's probability feels the parameters."""
+    """Smooth the derivative of an indicator, so that a probability feels the parameters."""
     if np.ndim(distances) == 0:
         return np.zeros(())
     kernel = get_kernel("gaussian", 4)

@@ -51,8 +51,8 @@ def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Findi
     findings = []
     if whitening.dependent:
         message = (
-            f"Redundant moments were dropped: {describe_dependence(whitening, list(problem.names))}."
-            " The degrees of freedom count those that remain."
+            f"Redundant moments were dropped: {describe_dependence(whitening, problem.names)}. "
+            "The degrees of freedom count those that remain."
         )
         findings.append(Finding(message, IdentificationWarning))
     return rebased(problem, params, whitening.kept), findings

@@ -84,7 +84,6 @@ def require_identified(run: Run, criterion: Criterion, region: Region, start: Fl
     """Refuse a model whose Jacobian lacks rank everywhere; say whether it has it at this run."""
     if criterion.problem.affine or not region.n_free:
         return True
-    params = run.point.params
     held = flat_parameters(run, criterion, region) if run.converged else []
     real = [i for i in held if run.local.hessian[i, i] > 0]
     if _singular(run, region.on_bounds(run.resting).directions_holding(real)) is None:
@@ -165,7 +164,7 @@ def describe_rivals(outcome: Outcome, criterion: Criterion) -> list[Finding]:
         f"The criterion has another local minimum, {'far away and lower' if lower else 'higher'} "
         f"by {gap:.3g} on the scale of LR, at {place}. To choose it, give start_params and bounds."
     )
-    return [Finding(message, ConvergenceWarning if lower else None)]
+    return [Finding(message, None)]
 
 
 def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:

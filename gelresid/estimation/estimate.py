@@ -5,25 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation import conditioning, diagnosis, starts
+from gelresid.estimation import conditioning, starts
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, Point, Profile, make_criterion
+from gelresid.estimation.criteria import Criterion, Profile, make_criterion
 from gelresid.estimation.diagnosis import Finding
-from gelresid.estimation.fit import Convergence, Fit
+from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
-from gelresid.estimation.multipliers import Weights, solve_multipliers
 from gelresid.estimation.restrictions import Region, read_region
 from gelresid.estimation.search import Outcome, search
+from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.exceptions import (
-    ConvexHullError,
     IdentificationError,
 )
 from gelresid.moments.problem import Problem
 from gelresid.moments.serial import Smoothing, choose_bandwidth
-from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
-_MOMENT_TOLERANCE = 1e-9
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)
 
 
@@ -51,7 +48,7 @@ def estimate(
     outcome = _search(criterion, region, candidates, method)
     signs = problem.parameters.start.copy()
     signs[list(given)] = list(given.values())
-    fit, found = _conclude(outcome, criterion, region, method, (candidates[-1], signs))
+    fit, found = conclude(outcome, criterion, region, method, (candidates[-1], signs))
     findings += found
     notes = tuple(
         finding.message for finding in findings if finding.message != fit.convergence.message
@@ -114,75 +111,5 @@ def _search(
             spread = problem.units(params).cross(problem.sampling.frequencies)
             conditioning.require_full_rank(problem, spread)
     if outcome is None:
-        raise _outside_hull()
+        raise outside_hull()
     return outcome
-
-
-def _outside_hull() -> ConvexHullError:
-    return ConvexHullError(
-        "No parameters were found at which zero lies inside the convex hull of the moments, so no "
-        "probabilities on this sample satisfy them. Check the moments and any fixed values; "
-        "otherwise use fit(adjust=True) or method='cue', fewer moments, or other start_params."
-    )
-
-
-def _balance(point: Point, criterion: Criterion, method: Method) -> tuple[Point, float]:
-    """Solve for the multipliers in full, and measure how well their probabilities do."""
-    units, counts, inner = point.units, criterion.counts, point.inner
-    with np.errstate(all="ignore"):
-        if inner is None or not inner.exact:
-            inner = solve_multipliers(units, counts, method.carrier, inner and inner.best)
-        if inner is None:
-            return point, np.inf
-        weights = Weights(units, counts, method.carrier, inner.best)
-        total, mass = np.zeros(units.width), 0.0
-        for rows, block in units.blocks():
-            tilt = weights.of(rows, block)[0]
-            total, mass = total + block.total(tilt), mass + tilt.sum()
-    size = criterion.problem.sampling.size
-    # CUE's weights cancel when some combination of the moments is the same in every unit.
-    if not mass > 1e-9 * size * (not method.carrier.positive):
-        raise _outside_hull()
-    error = np.sqrt(abs(total @ linalg.solve_factored(inner.factor, total)) * size) / mass
-    return replace(point, multipliers=inner.best, inner=inner), float(error)
-
-
-def _conclude(
-    outcome: Outcome,
-    criterion: Criterion,
-    region: Region,
-    method: Method,
-    origins: tuple[FloatArray, FloatArray],
-) -> tuple[Fit, list[Finding]]:
-    """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
-    run, problem, status = outcome.run, criterion.problem, outcome.run.status
-    if run.converged:
-        run = diagnosis.tidy(run, criterion, region, origins[1], method)
-    full_rank = diagnosis.require_identified(run, criterion, region, origins[0])
-    rootless = region.n_free == len(problem.names) and not run.at_root
-    if run.converged and not (
-        (full_rank or rootless) and diagnosis.is_true_minimum(run, criterion, region)
-    ):
-        status = "levelled"
-    point, error = _balance(run.point, criterion, method)
-    outer, inner = status == "converged", error <= _MOMENT_TOLERANCE
-    if outer and point.inner is not None:
-        conditioning.require_full_rank(problem, point.inner.factor @ point.inner.factor.T)
-    if outer and inner:
-        findings = diagnosis.describe_minimum(run, criterion, region) + diagnosis.describe_rivals(
-            outcome, criterion
-        )
-        message = "Converged."
-    else:
-        status = "unbalanced" if outer else status
-        findings = [diagnosis.describe_failure(run, status, origins[0], criterion)]
-        message = findings[0].message
-    report = Convergence(
-        outer, inner, run.iterations, len(outcome.runs), run.distance, error, message
-    )
-    estimates = problem.parameters.basis @ point.params
-    exact = region.on_bounds(run.resting).fixed
-    estimates[list(exact)] = list(exact.values())
-    held = tuple(sorted(position for finding in findings for position in finding.held))
-    solution = (point.params, estimates, point.multipliers, float(point.value))
-    return Fit(problem, method, region, *solution, report, held), findings

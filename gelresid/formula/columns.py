@@ -67,8 +67,8 @@ def require_finite(values: Any, subject: str, remedy: str = "") -> None:
         return
     if np.isfinite(values).all():
         raise DataError(
-            f"{subject} reaches {np.abs(values).max():.3g}, past the limit of {MAX_MAGNITUDE:g}, beyond "
-            "which its squares overflow. Rescale it."
+            f"{subject} reaches {np.abs(values).max():.3g}, past the limit of {MAX_MAGNITUDE:g}. "
+            "Its squares could overflow. Rescale it."
         )
     flat = values.reshape(len(np.atleast_1d(values)), -1)
     counts = {"infinite": np.isinf(flat).any(axis=1).sum(), "NaN": np.isnan(flat).any(axis=1).sum()}

@@ -94,7 +94,8 @@ class Equation:
                 f"Values are missing in rows that the fit used: {rows.describe_missing(masks)}. "
                 "Drop those rows and fit again."
             )
-        moving, extra = self._moving(), []
+        moving = self._moving()
+        extra: list[Variable] = []
         for name in scope.used.intersection(coefficients):
             row = self.parameters.basis[self.parameters.names.index(name)]
             moving[alias(quote(name))] = Input(len(self.variables) + len(extra))

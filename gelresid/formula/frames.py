@@ -39,7 +39,7 @@ def plain_array(values: Any) -> Any:
     if library_of(values) == "polars" and hasattr(values, "dtype"):
         return _from_polars(values)
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+        return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
     return values
 
 

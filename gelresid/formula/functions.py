@@ -96,7 +96,7 @@ class Spline:
     name: str
 
     def __call__(self, x: Any, *arguments: Any, **options: Any) -> Any:
-        sizes = [*arguments, options.get("df"), options.get("degree")]
+        sizes: list[Any] = [*arguments, options.get("df"), options.get("degree")]
         width = max((int(size) for size in sizes if checks.is_number(size)), default=0)
         limits.check_design(len(x), width, f"{self.name}()", "Lower its df or degree.")
         if options.get("degree", 3) > limits.MAX_DEGREE:

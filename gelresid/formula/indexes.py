@@ -1,5 +1,6 @@
 """The linear indexes of a model: their designs, orthonormalised, and the parameters they add."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,7 @@ class LinearIndex:
         return LinearIndex(self.spec, self.names, self.basis, self.basis @ matrix)
 
 
-def describe_dependence(whitening: Whitening, names: list[str]) -> str:
+def describe_dependence(whitening: Whitening, names: Sequence[str]) -> str:
     """Say which columns are made of which others."""
     return "; ".join(
         f"{names[position]!r} is a combination of {checks.listing(names[i] for i in sources)}"

@@ -62,5 +62,5 @@ def find(
         for top in above:
             if found := _match(top, divisor, callee):
                 rest = _without(above, top), _without(below, divisor)
-                return *found, divisor, _product(*rest) if any(rest) else None
+                return found[0], found[1], divisor, _product(*rest) if any(rest) else None
     return None

@@ -24,7 +24,7 @@ KINDS = {"cvm": "Cramér-von Mises", "ks": "Kolmogorov-Smirnov", "ad": "Anderson
 
 
 def distance(fitted: FloatArray, masses: FloatArray, kind: str) -> float:
-    """Give the exact distance from a law to a step function that jumps where the law is ``fitted``."""
+    """Give the distance from a law to a step function that jumps where the law is ``fitted``."""
     levels = np.append(0.0, np.cumsum(masses))
     if kind == "ks":
         return float(max((levels[1:] - fitted).max(), (fitted - levels[:-1]).max()))
@@ -40,7 +40,7 @@ def _draws(
     count: int,
     stream: np.random.SeedSequence,
 ) -> FloatArray:
-    """Draw distances under the null; ``shape`` has the masses, the fitted directions and the kind."""
+    """Draw distances under the null; ``shape`` is the masses, fitted directions and kind."""
     masses, fitted, kind = shape
     counts = influence.pooling.target.fit.sampling.frequencies.astype(np.int64)
     noise = 2.0 * np.random.default_rng(stream).binomial(counts, 0.5, (count, len(counts))) - counts

@@ -55,7 +55,7 @@ def chi_squared(name: str, null: str, statistic: float, df: int) -> HypothesisTe
 
 
 def resampled_pvalue(statistic: float, draws: FloatArray) -> tuple[float, str]:
-    """Give a Monte Carlo p-value and its description; a failed draw (NaN) counts against rejecting."""
+    """Give a Monte Carlo p-value and its description; a failed draw (NaN) counts as extreme."""
     failures = int(np.isnan(draws).sum())
     pvalue = (1 + int((draws >= statistic).sum()) + failures) / (1 + len(draws))
     failed = f", of which {failures} failed and count as extreme" if failures else ""
@@ -95,9 +95,7 @@ class ConfidenceSet(Card):
         return bool(np.isfinite(self.intervals).all())
 
     def _card(self) -> tuple[str, dict[str, str]]:
-        pieces = [
-            f"{'[' if low > -np.inf else '('}{number(low)}, {number(high)}{']' if high < np.inf else ')'}"
-            for low, high in self.intervals
-        ]
+        pieces = [f"[{number(low)}, {number(high)}]" for low, high in self.intervals]
+        pieces = [piece.replace("[-inf", "(-inf").replace("inf]", "inf)") for piece in pieces]
         facts = {"set": " and ".join(pieces) or "empty: every value is rejected", "test": self.test}
         return f"{100 * (1 - self.alpha):g}% confidence set for {self.name}", facts

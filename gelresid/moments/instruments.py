@@ -66,4 +66,4 @@ def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd
 def involved(combination: FloatArray, basis: FloatArray, names: Sequence[str]) -> list[str]:
     """Name the user's moments that make up a combination of the solver's."""
     shares = np.abs(combination @ basis) * np.linalg.norm(np.linalg.inv(basis), axis=1)
-    return [names[position] for position in np.flatnonzero(shares > 1e-4 * shares.max())]
+    return [names[position] for position in np.flatnonzero(shares > 1e-4 * shares.max()).tolist()]

@@ -13,8 +13,6 @@ from gelresid.formula.scope import Scope
 from gelresid.moments.sampling import Sampling, make_sampling
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
-SAMPLING_ARGUMENTS = ("weights", "freq_weights", "groups")
-
 
 @dataclass(frozen=True)
 class Scheme:
@@ -32,6 +30,12 @@ class Scheme:
             elif value is not None:
                 given[label] = frames.align(value, scope.frame.index, label).rename(label)
         return cls(given)
+
+    def own_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Swap arrays that the user still holds for our aligned copies."""
+        return arguments | {
+            k: v for k, v in self.given.items() if not isinstance(arguments[k], str)
+        }
 
     def select(self, labels: pd.Index, masks: dict[str, BoolArray], missing: str) -> rows.Rows:
         """Choose the rows that have every variable, and some weight."""

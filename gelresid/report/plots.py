@@ -109,7 +109,7 @@ def draw_curve(
     (line,) = ax.plot(points, values, **style)
     if limits is not None:
         step: Any = "post" if style["drawstyle"] == "steps-post" else None
-        shading = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": labels[2]}
+        shading: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": labels[2]}
         ax.fill_between(points, limits["lower"], limits["upper"], step=step, **shading)
     _finish(ax, *labels[:2])
     return ax
@@ -132,6 +132,21 @@ def draw_qq(ax: Axes, expected: FloatArray, observed: FloatArray, name: str) -> 
     _finish(ax, f"quantile of {name}", f"residual{scale}")
 
 
+def _label_rows(ax: Axes, rows: IntArray, heights: FloatArray, labels: pd.Index) -> None:
+    """Mark some rows, stacking the labels of those that lie close together."""
+    ax.plot(rows, heights[rows], "D", color=VERMILION, markersize=4)
+    ax.autoscale_view()
+    spots = (ax.transScale + ax.transLimits).transform(np.column_stack([rows, heights[rows]]))
+    placed: list[tuple[float, float]] = []
+    for row, (x, y) in sorted(zip(rows, spots, strict=True), key=lambda pair: -pair[1][1]):
+        y = min([y, *(above - 0.05 for other, above in placed if abs(other - x) < 0.3)])
+        placed.append((x, y))
+        text = str(labels[row : row + 1].tolist()[0]).removesuffix(" 00:00:00")[:20]
+        side, align = (-0.03, "right") if x > 0.7 else (0.03, "left")
+        style: Any = {"ha": align, "va": "center", "size": "small", "textcoords": "axes fraction"}
+        ax.annotate(_plain(text), (row, heights[row]), (x + side, y), **style)
+
+
 def draw_probabilities(ax: Axes, ratios: FloatArray, labels: pd.Index) -> None:
     """Draw each row's implied probability over its ordinary one, and name the furthest from 1."""
     ax.axhline(1.0, color="black", linestyle=":")
@@ -143,14 +158,8 @@ def draw_probabilities(ax: Axes, ratios: FloatArray, labels: pd.Index) -> None:
     elif np.ptp(ratios) < 1e-6:
         ax.set_ylim(0.9, 1.1)
     gaps = np.abs(np.log(ratios) if logarithmic else ratios - 1)
-    for row in np.argsort(-gaps)[:5] if gaps.max() > 1e-6 else ():
-        side, label = (-1 if row > 0.7 * len(ratios) else 1), labels[row : row + 1].tolist()[0]
-        text = _plain(str(label).removesuffix(" 00:00:00")[:20])
-        where = {"xytext": (4 * side, 0), "textcoords": "offset points", "va": "center"}
-        ax.annotate(
-            text, (row, ratios[row]), ha="left" if side > 0 else "right", size="small", **where
-        )
-        ax.plot(row, ratios[row], "D", color=VERMILION, markersize=4)
+    if gaps.max() > 1e-6:
+        _label_rows(ax, np.argsort(-gaps)[:5], ratios, labels)
     ax.locator_params(axis="x", nbins=4)
     _finish(ax, "row number", "probability over its unweighted value")
 

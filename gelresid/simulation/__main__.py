@@ -14,7 +14,7 @@ from gelresid.simulation import published, run_study, scenario
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m gelresid.simulation",
-        description="Run the Monte Carlo study of Oryshchenko and Smith beside its published figures.",
+        description="Rerun the study of Oryshchenko and Smith, and compare with its tables.",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument

@@ -19,7 +19,7 @@ from gelresid.smoothing.kernels import get_kernel
 TARGETS = {"pdf": 0, "cdf": -1}
 _THETA = 0.08
 _DEGREES = 8.0
-# Weights, means and standard deviations: the normal, and Marron and Wand's numbers 2 and 8, centred.
+# Weights, means and deviations: the normal, and Marron and Wand's numbers 2 and 8, centred.
 _MIXTURES = {
     1: ((1.0,), (0.0,), (1.0,)),
     2: ((1 / 5, 1 / 5, 3 / 5), (-3 / 4, -1 / 4, 1 / 3), (1.0, 2 / 3, 5 / 9)),

@@ -1,7 +1,7 @@
 """A run of draws from one design at one sample size.
 
-The fits and kernel sums are the very ones behind ``GELModel.fit`` and ``residual_density``. They are
-called without those wrappers, whose labelling would take a third of the study's time.
+The fits and kernel sums are the very ones behind ``GELModel.fit`` and ``residual_density``. They
+are called without those wrappers, whose labelling would take a third of the study's time.
 """
 
 import itertools

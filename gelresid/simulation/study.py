@@ -64,18 +64,19 @@ def _paired(own: FloatArray, other: FloatArray | None) -> tuple[float, float, fl
 
 def _rows(cell: Cell, pieces: list[dict[str, FloatArray]]) -> list[dict[str, Any]]:
     squares = dict(zip(cell.estimators, np.vstack([p["squares"] for p in pieces]).T, strict=True))
-    rows = {}
-    for estimator, total in zip(cell.estimators, sum(p["sums"] for p in pieces), strict=True):  # type: ignore[call-overload]
+    totals = np.sum([piece["sums"] for piece in pieces], axis=0)
+    rows: dict[Estimator, dict[str, Any]] = {}
+    for estimator, total in zip(cell.estimators, totals, strict=True):
         usable = squares[estimator][~np.isnan(squares[estimator])]
         mise, error = _mean(usable)
         isb = float((total / len(usable)) ** 2 @ cell.quadrature) if len(usable) else np.nan
-        row = {"design": cell.design.name, "n": cell.n, **estimator._asdict()}
+        row: dict[str, Any] = {"design": cell.design.name, "n": cell.n, **estimator._asdict()}
         row |= {"isb": isb, "ivar": mise - isb, "mise": mise, "mise_se": error}
         rows[estimator] = row | {"failures": len(squares[estimator]) - len(usable)}
     for estimator, row in rows.items():
         if estimator.method != INFEASIBLE:
             best = Estimator(INFEASIBLE, 0, estimator.target, False)
-            row |= {f"{name}_ratio": row[name] / rows[best][name] for name in ("isb", "ivar")}  # type: ignore[operator]
+            row |= {f"{name}_ratio": row[name] / rows[best][name] for name in ("isb", "ivar")}
             row |= _comparisons(estimator, best, squares)
     return list(rows.values())
 

@@ -31,7 +31,7 @@ def normal_roughness(order: int) -> float:
 
 
 def asymptotic_bandwidth(kernel: Kernel, derivative: int, roughness: float, size: float) -> float:
-    """Give the paper's b*; ``roughness`` is that of the density's derivative ``order + derivative``."""
+    """Give the paper's b*, from the roughness of the derivative ``order + derivative``."""
     order = kernel.order
     bias = 2 * order * (kernel.moment / math.factorial(order)) ** 2 * roughness
     exponent = 1 / (2 * (order + derivative) + 1)

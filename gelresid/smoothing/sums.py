@@ -25,7 +25,7 @@ def _running(columns: FloatArray) -> FloatArray:
 
 
 class KernelSum:
-    """``sum_i weights[..., i] * k_b^(derivative)(point - values[i])``, for derivatives to ``highest``.
+    """``sum_i weights[..., i] * k_b^(derivative)(point - values[i])``, up to ``highest``.
 
     Weights may be signed and have a leading axis. A bandwidth of 0, with derivative -1, sums the
     weights at or below each point.
@@ -67,7 +67,7 @@ class KernelSum:
         return total if self._leading else total[0]
 
     def _polynomial(self, points: FloatArray, derivative: int) -> FloatArray:
-        """Sum a compact kernel exactly: its support meets three cells, each a run of sorted rows."""
+        """Sum a compact kernel exactly: it meets three cells, each a run of sorted rows."""
         assert isinstance(self.kernel, Compact)
         rows, term = (self._rows - self.origin) / self.bandwidth, self._weights
         points = np.clip(points, rows[0] - 2, rows[-1] + 2)

@@ -51,16 +51,8 @@ def _storable_data(data: Any) -> Any:
     return data
 
 
-def write_result(path: str | os.PathLike[str], assembly: Assembly, fit: Fit) -> None:
-    """Save a fit with its model."""
-    spec, problem, carrier = assembly.specification, fit.problem, fit.method.carrier
-    outside = (
-        assembly.equation.scope.borrowed | spec.functions | {"data": _storable_data(assembly.data)}
-    )
-    if type(carrier) is not CressieRead:
-        outside["carrier"] = carrier
-    stored = {name: value for name, value in outside.items() if codec.storable(value)}
-    model = {
+def _model(spec: Specification) -> dict[str, Any]:
+    return {
         "formula": spec.formula,
         "instruments": spec.instruments,
         "params": spec.params,
@@ -71,11 +63,15 @@ def write_result(path: str | os.PathLike[str], assembly: Assembly, fit: Fit) -> 
         "functions": list(spec.functions),
         "exog": spec.exog,
     }
+
+
+def _solution(fit: Fit) -> dict[str, Any]:
+    problem, carrier = fit.problem, fit.method.carrier
     method = {
         name: getattr(fit.method, name)
         for name in ("family", "adjust", "cov_type", "maxiter", "tol")
     }
-    solution = {
+    return {
         "names": problem.parameters.names,
         "moments": problem.names,
         "method": method,
@@ -92,14 +88,25 @@ def write_result(path: str | os.PathLike[str], assembly: Assembly, fit: Fit) -> 
         "two_stage": fit.two_stage,
         "notes": fit.notes,
     }
+
+
+def write_result(path: str | os.PathLike[str], assembly: Assembly, fit: Fit) -> None:
+    """Save a fit with its model."""
+    spec, carrier = assembly.specification, fit.method.carrier
+    outside = (
+        assembly.equation.scope.borrowed | spec.functions | {"data": _storable_data(assembly.data)}
+    )
+    if type(carrier) is not CressieRead:
+        outside["carrier"] = carrier
+    stored = {name: value for name, value in outside.items() if codec.storable(value)}
     needs = sorted(set(outside) - set(stored))
     polars = frames.library_of(assembly.data) == "polars"
     content = {
-        "model": model,
+        "model": _model(spec),
         "stored": stored,
         "needs": needs,
         "polars": polars,
-        "solution": solution,
+        "solution": _solution(fit),
     }
     encoder = codec.Encoder()
     archive.write_archive(path, encoder(content), encoder.arrays)

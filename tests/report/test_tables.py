@@ -35,7 +35,8 @@ def test_summary_states_the_fit(wealth):
     text = " ".join(str(summary).split())
     assert isinstance(summary, Summary)
     for expected in (
-        "Model: asinh(theta*nettfa)/theta ~ inc | poly(inc, 4)", "Observations: 9,275", "Method: EL",
+        "Model: asinh(theta*nettfa)/theta ~ inc | poly(inc, 4)",
+        "Observations: 9,275", "Method: EL",
         "Converged: True", "[0.05 0.95]", "theta 0.07146 0.01630 4.38", "Likelihood ratio 20.78 2",
         "Lagrange multiplier", "Hansen J", "restrictions are rejected",
         f"Least probability: {wealth.implied_probs.min():.2e}",

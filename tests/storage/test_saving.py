@@ -166,9 +166,17 @@ def rewrite(path, old, new):
 
 @pytest.mark.parametrize(
     "code",
-    ["open('{}', 'w')", "np.save('{}', z3)", "z3.to_csv('{}')", "I((z3).to_csv('{}'))", "I(z3.agg('to_csv', 0, '{}'))",
-     "I((lambda: open('{}', 'w'))())", "__import__('os').mkdir('{}')", "contr.sum.__init__('{}')"],
-)  # fmt: skip
+    [
+        "open('{}', 'w')",
+        "np.save('{}', z3)",
+        "z3.to_csv('{}')",
+        "I((z3).to_csv('{}'))",
+        "I(z3.agg('to_csv', 0, '{}'))",
+        "I((lambda: open('{}', 'w'))())",
+        "__import__('os').mkdir('{}')",
+        "contr.sum.__init__('{}')",
+    ],
+)
 def test_loading_runs_no_code_from_the_file(result, path, code):
     result.save(path)
     rewrite(path, "z2 + z3", "z2 + " + code.format(path.with_name("ran")))

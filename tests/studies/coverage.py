@@ -20,7 +20,7 @@ DESIGNS = {
 
 
 def draw(seed, sample, options):
-    """Say whether each of the slope, the c.d.f. at three points, its band and a quantile is covered."""
+    """Say what is covered: the slope, the c.d.f. at three points, all of it, and a quantile."""
     result = GELModel(IV, sample(seed), **options).fit()
     low, high = result.conf_int().loc["x"]
     whole = result.residual_cdf()
