@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from gelresid import checks
 from gelresid.exceptions import InputError
 from gelresid.model import GELModel
 from gelresid.results import GELResults
@@ -64,8 +65,9 @@ def compare(results: Iterable[GELResults] | Mapping[str, GELResults]) -> "Summar
     if isinstance(results, Mapping):
         named = {str(name): result for name, result in results.items()}
     else:
-        listed = results if isinstance(results, Iterable) else [results]
-        named = {f"({number})": result for number, result in enumerate(listed, start=1)}
+        named = {
+            f"({number})": result for number, result in enumerate(checks.as_list(results), start=1)
+        }
     if not all(isinstance(result, GELResults) for result in named.values()):
         raise InputError(
             "compare takes the results of GELModel.fit. To include other models, use statsmodels' "

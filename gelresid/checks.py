@@ -37,6 +37,11 @@ def choice(value: Any, options: Collection[str], label: str) -> str:
     raise InputError(f"{label} must be one of {listing(options)}, not {value!r}.")
 
 
+def as_list(items: Any) -> list[Any]:
+    """Take one item or several."""
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
 def is_number(value: Any) -> bool:
     """Tell whether a value is a finite real number, and not a boolean."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -107,7 +107,7 @@ class KernelEstimate(Card):
         return frozen(self(self.points))
 
     def _influence(self, points: FloatArray) -> CurveInfluence:
-        self._target.require_true_model()
+        self._target.check_variance_theory()
         return CurveInfluence(self._target, self._curve, self._derivative, points)
 
     @cached_property

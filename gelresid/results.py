@@ -232,7 +232,7 @@ class GELResults(Card):
 
         Each row is the stretch around the estimate that is not rejected; a side may be infinite.
         """
-        wanted = self._names if names is None else [names] if isinstance(names, str) else names
+        wanted = self._names if names is None else checks.as_list(names)
         positions = [self._fit.problem.parameters.position(name) for name in wanted]
         intervals = profile.profile_intervals(self._fit, positions, checks.level(alpha))
         return pd.DataFrame(intervals, index=[self._names[i] for i in positions])

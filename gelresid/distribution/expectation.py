@@ -52,7 +52,7 @@ def expect(
 ) -> Expectation:
     """Average an expression, and give the standard error."""
     target = Target.of(fit, equation.expression(text, caller, partial(_spike, fit)), text, weighted)
-    target.require_true_model()
+    target.check_variance_theory()
     value = float(target.probs @ target.values)
     variance = mean_influence(target, value).variance_terms().sum()
     return Expectation(target.label, value, float(np.sqrt(np.maximum(variance, 0.0))))

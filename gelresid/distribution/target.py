@@ -8,10 +8,11 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.fit import Fit, shrink_probabilities
-from gelresid.exceptions import BandwidthWarning, GELWarning, InputError, warn
+from gelresid.exceptions import BandwidthWarning, GELWarning, InputError, UnsupportedError, warn
 from gelresid.formula.equation import require_defined
 from gelresid.formula.expression import Expansion, Expression
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.differences import has_jump
 from gelresid.smoothing.bandwidths import select_bandwidth
 from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import Sample
@@ -81,8 +82,17 @@ class Target:
         kernel = get_kernel("gaussian", 4)
         return kernel, select_bandwidth("plugin", self.sample, kernel, 0)
 
-    def require_true_model(self) -> None:
-        """Warn a user who doubts the moment conditions that these variances rest on them."""
+    def check_variance_theory(self) -> None:
+        """Refuse values that jump with the parameters, and warn if the model is in doubt."""
+        if self.expression.numerical and self.fit.convergence.converged:
+            variances = self.fit.plain.sigma.diagonal().clip(0) / self.fit.sampling.effective_size
+            if has_jump(
+                lambda move: self.expression.values(self.fit.params + move), variances**0.5
+            ):
+                raise UnsupportedError(
+                    f"{self.label!r} jumps with the parameters inside a function, where its effect "
+                    "on the standard error cannot be seen. Write the event with < or > instead."
+                )
         if self.fit.method.cov_type == "misspecified" and self.fit.df_overid:
             warn(
                 "The standard errors of densities, distribution functions and expectations assume "

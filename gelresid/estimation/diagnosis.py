@@ -9,12 +9,19 @@ from gelresid.estimation import starts
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import Run, descend
+from gelresid.estimation.newton import Run, descend, metric
 from gelresid.estimation.restrictions import Region
 from gelresid.estimation.search import Outcome, better
-from gelresid.exceptions import ConvergenceWarning, GELError, GELWarning, IdentificationWarning
+from gelresid.exceptions import (
+    ConvergenceWarning,
+    GELError,
+    GELWarning,
+    IdentificationWarning,
+    UnsupportedError,
+)
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.differences import has_jump
 
 _FLAT = 1e-7
 
@@ -98,6 +105,26 @@ def require_identified(run: Run, criterion: Criterion, region: Region, start: Fl
     return False
 
 
+def require_continuous(run: Run, criterion: Criterion, region: Region) -> None:
+    """Refuse a user's moments that jump within a few standard errors of the estimate."""
+    problem, free, params = criterion.problem, region.directions, run.point.params
+    if not problem.numerical or not region.n_free or not np.isfinite(run.local.hessian).all():
+        return
+    errors = 1 / linalg.unit_diagonal(metric(run.local, free) / run.local.unit)[1]
+    try:
+        jumps = has_jump(
+            lambda move: problem.rows(region.enter(params + free @ move)).values, errors
+        )
+    except GELError:
+        return
+    if jumps:
+        raise UnsupportedError(
+            "The moments jump as the parameters change, as an indicator does, so their derivatives "
+            "and the standard errors would be wrong. Smooth the jump, for instance with "
+            "scipy.special.expit, or hold the parameters fixed."
+        )
+
+
 def is_true_minimum(run: Run, criterion: Criterion, region: Region) -> bool:
     """Check that the criterion rises on both sides of a flat parameter, not just levels off."""
     for position in flat_parameters(run, criterion, region):
@@ -123,7 +150,7 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
             "lr_test() or profile_conf_int()."
         )
         findings.append(Finding(message, IdentificationWarning, tuple(held)))
-    resting = [region.bounds[number].position for number in run.resting]
+    resting = sorted(region.on_bounds(run.resting).fixed)
     if resting := [i for i in resting if i not in held and i not in region.fixed]:
         message = (
             f"The estimate of {checks.listing(names[i] for i in resting)} is on its bound, so it "

@@ -14,9 +14,7 @@ from gelresid.estimation.method import Method
 from gelresid.estimation.restrictions import Region, read_region
 from gelresid.estimation.search import Outcome, search
 from gelresid.estimation.verification import conclude, outside_hull
-from gelresid.exceptions import (
-    IdentificationError,
-)
+from gelresid.exceptions import IdentificationError
 from gelresid.moments.problem import Problem
 from gelresid.moments.serial import Smoothing, choose_bandwidth
 from gelresid.numerics.arrays import FloatArray

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
 
 from gelresid.exceptions import InputError
 from gelresid.formula.hypotheses import Hypothesis, parse_hypothesis
@@ -78,6 +79,17 @@ class Region:
             lines += hypothesis.describe(self.parameters.names)
             raise InputError(f"These restrictions contradict each other: {', '.join(lines)}.")
         return replace(self, equations=equations)
+
+    def limits(self, position: int) -> tuple[float, float]:
+        """Give a parameter's range, which constraints may tie to the bounds of others."""
+        box = np.tile([-np.inf, np.inf], (len(self.parameters.names), 1))
+        for bound in self.bounds:
+            box[bound.position, int(bound.side < 0)] = bound.value
+        if not self.bounds or not len(self.equations.values):
+            return float(box[position, 0]), float(box[position, 1])
+        setup = {"A_eq": self.equations.matrix, "b_eq": self.equations.values, "bounds": box}
+        low, high = (linprog(side * np.eye(len(box))[position], **setup).fun for side in (1, -1))
+        return -np.inf if low is None else low, np.inf if high is None else -high
 
     def slack(self, params: FloatArray) -> FloatArray:
         """Give the room before each bound; it is zero within rounding of one."""

@@ -12,9 +12,7 @@ from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import Weights, solve_multipliers
 from gelresid.estimation.restrictions import Region
 from gelresid.estimation.search import Outcome
-from gelresid.exceptions import (
-    ConvexHullError,
-)
+from gelresid.exceptions import ConvexHullError
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -60,6 +58,7 @@ def conclude(
 ) -> tuple[Fit, list[Finding]]:
     """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
     run, problem, status = outcome.run, criterion.problem, outcome.run.status
+    diagnosis.require_continuous(run, criterion, region)
     if run.converged:
         run = diagnosis.tidy(run, criterion, region, origins[1], method)
     full_rank = diagnosis.require_identified(run, criterion, region, origins[0])

@@ -53,9 +53,12 @@ class Step:
 
 
 def _choose(condition: Jet, a: Jet, b: Jet) -> Jet:
+    chosen = jets.select(condition.value != 0, a, b)
     if not condition.first:
-        return jets.select(condition.value != 0, a, b)
-    return jets.add(b, jets.multiply(condition, jets.subtract(a, b)))
+        return chosen
+    # The branch that is not taken need not be defined.
+    jump = np.nan_to_num(a.value - b.value, nan=0.0, posinf=0.0, neginf=0.0)
+    return jets.add(chosen, jets.multiply(Jet(0.0, condition.first, condition.second), Jet(jump)))
 
 
 def _either(a: Jet, b: Jet) -> Jet:
@@ -84,6 +87,8 @@ class Compiler:
             return self._comparison(tree)
         if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.USub):
             return self._exact(jets.negate, tree.operand)
+        if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Invert):
+            return self._exact(jets.subtract, ast.Constant(1), tree.operand)
         if isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.UAdd):
             return self.compile(tree.operand)
         raise self._not_differentiable(tree)
@@ -124,7 +129,11 @@ class Compiler:
 
     def _comparison(self, tree: ast.Compare) -> Node:
         operator = tree.ops[0]
-        if self.spike is None or len(tree.ops) > 1 or isinstance(operator, ast.Eq | ast.NotEq):
+        if len(tree.ops) > 1:
+            first = ast.Compare(tree.left, tree.ops[:1], tree.comparators[:1])
+            rest = ast.Compare(tree.comparators[0], tree.ops[1:], tree.comparators[1:])
+            return self._exact(jets.multiply, first, rest)
+        if self.spike is None or isinstance(operator, ast.Eq | ast.NotEq):
             raise self._not_differentiable(tree)
         sides = [tree.left, tree.comparators[0]]
         if isinstance(operator, ast.Lt | ast.LtE):
@@ -151,6 +160,12 @@ class Compiler:
             return self._exact(jets.subtract, up, down)
         if any(function is rounding for rounding in _ROUNDING):
             raise self._not_differentiable(tree)
+        if functions.is_summary(function):
+            raise FormulaError(
+                f"{code.describe(tree)} summarises the rows at estimated parameters, and its error "
+                "would go uncounted. Make it a parameter with a moment of its own, as in "
+                "params={'v': 1}, extra_moments=['resid^2 - v']."
+            )
         keywords = tuple(str(option.arg) for option in tree.keywords)
         passed = tuple(map(self._passed, arguments))
         return Numerical(function, passed, code.describe(tree), keywords)

@@ -3,7 +3,6 @@
 import ast
 import functools
 import hashlib
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,11 +10,11 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from gelresid.exceptions import FormulaError, GELError, StorageError
+from gelresid.exceptions import DataError, FormulaError, GELError, StorageError
 from gelresid.formula import functions, limits
 from gelresid.formula.columns import as_numbers
 from gelresid.formula.tokens import restore
-from gelresid.numerics.arrays import IntArray
+from gelresid.numerics.arrays import FloatArray, IntArray
 
 _SYNTAX = (
     ast.Attribute, ast.BinOp, ast.Call, ast.Compare, ast.Constant, ast.Dict, ast.List, ast.Name,
@@ -73,13 +72,27 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
 
 def with_base(node: ast.Call, function: Any) -> ast.expr:
     """Rewrite R's ``log(x, base)``; NumPy would take a second argument as its output."""
-    arguments = [*node.args, *(option.value for option in node.keywords)]
-    if function is np.log and len(arguments) == 2:
+    named = dict(zip(("x", "base"), node.args, strict=False)) | {
+        str(k.arg): k.value for k in node.keywords
+    }
+    if (
+        function is np.log
+        and set(named) == {"x", "base"}
+        and len(node.args) + len(node.keywords) == 2
+    ):
+        arguments = named["x"], named["base"]
         top, bottom = (ast.Call(node.func, [argument], []) for argument in arguments)
         return ast.BinOp(top, ast.Div(), bottom)
     if isinstance(function, np.ufunc) and (len(node.args) != function.nin or node.keywords):
         raise FormulaError(f"In {describe(node)}, give just {function.nin} unnamed argument(s).")
     return node
+
+
+def agree(one: FloatArray, other: FloatArray) -> bool:
+    """Tell whether two evaluations gave the same values, to rounding."""
+    if one.shape != other.shape or one.dtype.kind != "f":
+        return np.array_equal(one, other)
+    return not (np.abs(one - other) > 1e-9 * np.abs(one).max(initial=0)).any()
 
 
 @dataclass
@@ -88,12 +101,15 @@ class Evaluator:
 
     ``learnt`` holds what the fitting sample determined: the state of transforms such as ``poly``,
     and summaries such as ``mean(x)``. Passing it on evaluates new rows on the same footing.
+    It is learnt with each row repeated ``copies`` times. ``summaries`` counts the uses of those.
     """
 
     namespace: dict[str, Any]
     size: int
     trusted: bool = True
     learnt: dict[str, Any] = field(default_factory=dict)
+    copies: FloatArray | None = None
+    summaries: int = 0
 
     def callee(self, node: ast.Call) -> Any:
         """Give the function that a call names, or None for a method."""
@@ -103,6 +119,24 @@ class Evaluator:
         """Evaluate a parsed expression."""
         if isinstance(node, ast.Name) and node.id in self.namespace:
             return self.namespace[node.id]
+        if self.copies is None or not self._learns(node):
+            return self._run(node)
+        if self.copies.sum() > limits.MAX_REPEATED_ROWS:
+            raise DataError(
+                f"{describe(node)} must see all {self.copies.sum():,.0f} repeated rows, past "
+                f"the limit of {limits.MAX_REPEATED_ROWS:,}. Use poly(..., raw=True), or compute "
+                "the column beforehand."
+            )
+        positions = np.repeat(np.arange(self.size), self.copies.astype(np.int64))
+        repeated, own = self.on_rows(positions)._run(node), self._run(node)
+        if np.ndim(own) == 1 and not agree(np.asarray(own)[positions], np.asarray(repeated)):
+            raise DataError(
+                f"{describe(node)} depends on the other rows, so frequency weights would change "
+                "it. Compute it beforehand, as a column of the data."
+            )
+        return own
+
+    def _run(self, node: ast.expr) -> Any:
         helpers = {"_number": as_numbers, "_power": _power, "_summary": self._summary}
         try:
             code = ast.unparse(self._guard(node))
@@ -119,22 +153,14 @@ class Evaluator:
                 "its columns hold numbers."
             ) from error
 
-    def learns(self, text: str) -> bool:
-        """Tell whether translated text calls a function whose result may draw on other rows."""
-        called = [self.namespace.get(name) for name in re.findall(r"(\w+)\(", text)]
-        raw = text.replace(" ", "").count("raw=True")
-        return sum(not functions.is_row_wise(function) for function in called) > raw
+    def _learns(self, node: ast.expr) -> bool:
+        """Tell whether code calls a function whose result may draw on other rows."""
+        calls = [part for part in ast.walk(node) if isinstance(part, ast.Call)]
+        raw = ast.unparse(node).count("raw=True")
+        return sum(not functions.is_row_wise(self.callee(call)) for call in calls) > raw
 
-    def learn(self, text: str) -> None:
-        """Evaluate those calls in translated arithmetic that involve no parameter."""
-        for node in ast.walk(parse(text)):
-            names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
-            if isinstance(node, ast.Call) and all(name in self.namespace for name in names):
-                self.evaluate(node)
-
-    def repeated(self, copies: IntArray) -> "Evaluator":
-        """Give an evaluator on repeated rows that shares what it learns with this one."""
-        positions = np.repeat(np.arange(self.size), copies)
+    def on_rows(self, positions: IntArray) -> "Evaluator":
+        """Give an evaluator on some of the rows, which shares what is learnt with this one."""
         namespace = dict(self.namespace)
         for name, values in self.namespace.items():
             if isinstance(values, pd.Series):
@@ -144,7 +170,10 @@ class Evaluator:
         return Evaluator(namespace, len(positions), self.trusted, self.learnt)
 
     def _summary(self, key: int, value: Any) -> Any:
-        return self.learnt.setdefault(str(key), value) if np.isscalar(value) else value
+        if not np.isscalar(value):
+            return value
+        self.summaries += 1
+        return self.learnt.setdefault(str(key), value)
 
     def _guard(self, node: Any) -> Any:
         """Copy a tree so that arithmetic is in doubles, and only permitted code is reached."""
@@ -187,6 +216,10 @@ class Evaluator:
             return ast.Call(node.func, [self._number(part) for part in node.args], [])
         call = ast.Call(self._guard(node.func), self._guard(node.args), self._guard(node.keywords))
         if hasattr(function, "__is_stateful_transform__") or function is functions.factor:
+            return call
+        if not any(
+            isinstance(self.namespace.get(getattr(n, "id", "")), pd.Series) for n in ast.walk(node)
+        ):
             return call
         key = int(hashlib.sha256(ast.dump(node).encode()).hexdigest()[:15], 16)
         return _call("_summary", ast.Constant(key), call)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
-from gelresid.exceptions import DataError, FormulaError, UnsupportedError
+from gelresid.exceptions import DataError, DataWarning, FormulaError, UnsupportedError, warn
 from gelresid.formula import arithmetic, code, columns, frames, rows
 from gelresid.formula.expression import Expression, Input, Node, Variable
 from gelresid.formula.indexes import LinearIndex, list_variables
@@ -100,15 +100,35 @@ class Equation:
             row = self.parameters.basis[self.parameters.names.index(name)]
             moving[alias(quote(name))] = Input(len(self.variables) + len(extra))
             extra.append(Variable(slice(0, len(row)), row[:, None]))
-        compiler = arithmetic.Compiler(
-            rows.evaluator_on(scope, variables, self.rows), moving, spike
-        )
-        return self.bind(compiler.compile(code.parse(translated)), tuple(extra))
+        evaluator = rows.evaluator_on(scope, variables, self.rows, self.evaluator.copies)
+        node = arithmetic.Compiler(evaluator, moving, spike).compile(code.parse(translated))
+        if evaluator.summaries:
+            warn_of_summary(text)
+        return self.bind(node, tuple(extra))
+
+    def _right_on(self, evaluator: code.Evaluator, params: FloatArray) -> FloatArray:
+        indexes = {
+            k: index.on(evaluator) if k in str(self.right) else index
+            for k, index in self.indexes.items()
+        }
+        return replace(self, evaluator=evaluator, indexes=indexes).fitted(params)
+
+    def _require_row_wise(self, params: FloatArray) -> None:
+        """Check on a few of the fitted rows that the right side does not depend on the rest."""
+        size = self.evaluator.size
+        some = np.arange(size)[::-1][:: max(size // 20, 3)]
+        if not code.agree(
+            self.fitted(params)[some], self._right_on(self.evaluator.on_rows(some), params)
+        ):
+            raise UnsupportedError(
+                "A term on the right side depends on the other rows, as a rank or a group's mean "
+                "does, so new rows cannot be put on the same footing. Compute it beforehand, as a "
+                "column of both the data and newdata."
+            )
 
     def predict(self, params: FloatArray, newdata: Any) -> pd.Series:
         """Evaluate the right side on new rows; those with missing values give NaN."""
-        if self.right is None:
-            self.fitted(params)
+        self._require_row_wise(params)
         scope = Scope(frames.snapshot(newdata), (), {}, trusted=self.scope.trusted)
         scope.objects = self.scope.objects
         indexes = {key: index for key, index in self.indexes.items() if key in str(self.right)}
@@ -121,8 +141,7 @@ class Equation:
             evaluator = rows.evaluator_on(scope, variables, kept)
             self._require_same_kinds(evaluator, variables)
             evaluator.learnt = dict(self.evaluator.learnt)
-            rebuilt = self.indexes | {key: index.on(evaluator) for key, index in indexes.items()}
-            values = replace(self, evaluator=evaluator, indexes=rebuilt).fitted(params)
+            values = self._right_on(evaluator, params)
             columns.require_finite(values, "The prediction")
             result[slice(None) if kept.keep is None else kept.keep] = values
         return pd.Series(result, index=scope.frame.index)
@@ -135,6 +154,16 @@ class Equation:
             elif old.dtype.kind == "O" and new.dtype.kind in "bf":
                 # A categorical of numbers may come back as plain numbers.
                 evaluator.namespace[key] = new.astype(object).astype("category")
+
+
+def warn_of_summary(text: str) -> None:
+    """Say that a statistic of the sample is being taken for a known number."""
+    warn(
+        f"{text!r} uses a summary of the sample, such as a mean, and standard errors and tests "
+        "treat it as known. To allow for its error, make it a parameter with a moment of its own, "
+        "as in params={'m': 0}, extra_moments=['x - m'].",
+        DataWarning,
+    )
 
 
 def require_defined(expression: Expression, params: FloatArray, label: str) -> FloatArray:

@@ -164,6 +164,14 @@ class Expression:
             self._latest["at"] = (params.tobytes(), latest)
         return latest
 
+    @property
+    def numerical(self) -> bool:
+        """Tell whether some derivatives are numerical, so that smoothness is not assured."""
+        nodes = [self.root]
+        while nodes and not isinstance(nodes[-1], Numerical):
+            nodes += getattr(nodes.pop(), "arguments", ())
+        return bool(nodes)
+
     @cached_property
     def bent(self) -> list[tuple[slice, slice]]:
         """List the pairs of runs of parameters in which there are second derivatives."""

@@ -167,3 +167,20 @@ def is_row_wise(function: Any) -> bool:
     """Tell whether a function's value in a row is known to depend on that row alone."""
     known = (factor, ihs, boxcox, dnorm, as_numeric, combine, np.where, BUILT_IN["I"])
     return isinstance(function, np.ufunc) or any(function is other for other in known)
+
+
+def is_summary(function: Any) -> bool:
+    """Tell whether a function is known to draw on all the rows."""
+    known = (
+        sd,
+        np.average,
+        np.max,
+        np.mean,
+        np.median,
+        np.min,
+        np.quantile,
+        np.std,
+        np.sum,
+        np.var,
+    )
+    return hasattr(function, "__is_stateful_transform__") or any(function is f for f in known)

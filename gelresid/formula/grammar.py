@@ -1,6 +1,7 @@
 """The top-level shape of a formula: its two sides and its instruments."""
 
 import functools
+import re
 from dataclasses import dataclass
 
 from gelresid.exceptions import FormulaError
@@ -23,6 +24,19 @@ def _split(text: str, separator: str) -> list[str]:
     return [text[before + 1 : end].strip() for before, end in edges]
 
 
+def _drops_intercept(terms: str) -> bool:
+    outer = "".join(f" {token.text}" for token in tokenize(terms) if token.depth == 0)
+    return re.search(r"(^| \+) 0( [+-]|$)| - 1( [+-]|$)", outer) is not None
+
+
+def _require_one_intercept(exogenous: str, others: list[str]) -> None:
+    if any(map(_drops_intercept, others)) and not _drops_intercept(exogenous):
+        raise FormulaError(
+            "The intercept is exogenous, so remove it among the exogenous terms, as in "
+            "'y ~ 0 + w | x | z'. To treat it otherwise, list all instruments after one '|'."
+        )
+
+
 def _expand_brackets(right: str) -> tuple[str, str] | None:
     """Rewrite ``w + [x ~ z]`` as its regressors and its instruments."""
     tokens = tokenize(right)
@@ -37,6 +51,7 @@ def _expand_brackets(right: str) -> tuple[str, str] | None:
                 )
             if len(sides) == 2:
                 blocks.append((token.start, end, sides))
+    _require_one_intercept(right, [side for *_, sides in blocks for side in sides])
     regressors = instruments = right
     for start, end, (endogenous, excluded) in reversed(blocks):
         regressors = f"{regressors[:start]}({endogenous}){regressors[end + 1 :]}"
@@ -77,6 +92,7 @@ def split_formula(formula: str, instruments: str | None) -> Parts:
     if bracketed:
         return Parts(left, *bracketed, needs_terms=True)
     if len(after) == 2:
+        _require_one_intercept(right, after)
         return Parts(left, f"{right} + {after[0]}", f"{right} + {after[1]}", needs_terms=True)
     if instruments is not None:
         return Parts(left, right, _second_formula(instruments))

@@ -66,11 +66,19 @@ def _translate(text: str, names: tuple[str, ...]) -> str:
         if token.kind == "number":
             # formulaic would read the minus in 1e-3 as an operator.
             pieces.append(np.format_float_positional(float(token.text), trim="0"))
-        elif token.text == "-" and pieces[-1:] in ([], ["="], [","], ["("]):
-            pieces.append("0 -")
+        elif token.text in "+-" and pieces[-1:] in ([], *([mark] for mark in "=,(*/+-")):
+            # formulaic reads signs only between two things.
+            sign = "1" if token.text == "+" else "(0 - 1)"
+            pieces += [sign, "/" if pieces[-1:] == ["/"] else "*"]
         else:
             pieces.append("=" if token.text == "==" else token.text)
-    return " ".join(pieces)
+    # formulaic would read the chain a = b = 0 as the one equation a - (b - 0) = 0.
+    chains = [restriction.split("=") for restriction in " ".join(pieces).split(",")]
+    return ", ".join(
+        f"{side} = {sides[-1]}" if len(sides) > 1 else side
+        for sides in chains
+        for side in sides[:-1] or sides
+    )
 
 
 def _read(spec: Any, names: tuple[str, ...]) -> LinearConstraints:

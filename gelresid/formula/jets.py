@@ -13,10 +13,7 @@ class Jet:
     __slots__ = ("first", "second", "value")
 
     def __init__(
-        self,
-        value: Any,
-        first: dict[int, Any] | None = None,
-        second: dict[Pair, Any] | None = None,
+        self, value: Any, first: dict[int, Any] | None = None, second: dict[Pair, Any] | None = None
     ) -> None:
         self.value = value
         self.first = first or {}

@@ -20,11 +20,6 @@ class Reading:
     indexes: dict[str, str]
     instruments: str
 
-    @property
-    def sides(self) -> tuple[str, str]:
-        """Give the two sides."""
-        return self.left, self.right
-
 
 def _mentions_parameter(text: str, scope: Scope) -> list[str]:
     tokens = tokenize(text)

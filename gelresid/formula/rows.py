@@ -14,7 +14,7 @@ from gelresid.formula import columns
 from gelresid.formula.code import Evaluator
 from gelresid.formula.scope import Scope
 from gelresid.formula.tokens import column_label
-from gelresid.numerics.arrays import BoolArray
+from gelresid.numerics.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,12 @@ def select_rows(
     return Rows(labels, keep, int(absent.sum()), int((~keep & ~absent).sum()))
 
 
-def evaluator_on(scope: Scope, variables: Mapping[str, Any], rows: Rows) -> Evaluator:
+def evaluator_on(
+    scope: Scope, variables: Mapping[str, Any], rows: Rows, copies: FloatArray | None = None
+) -> Evaluator:
     """Set up the evaluation of code on the rows in use."""
     cleaned = {
         key: columns.clean(values, rows.keep, column_label(key))
         for key, values in variables.items()
     }
-    return Evaluator(scope.objects | cleaned, len(rows.index), scope.trusted)
+    return Evaluator(scope.objects | cleaned, len(rows.index), scope.trusted, copies=copies)

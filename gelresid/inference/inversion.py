@@ -6,10 +6,7 @@ from scipy import optimize, special
 from gelresid import checks
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run
-from gelresid.exceptions import (
-    IdentificationError,
-    InputError,
-)
+from gelresid.exceptions import IdentificationError, InputError
 from gelresid.inference import restrictions
 from gelresid.inference.path import Path
 
@@ -29,11 +26,8 @@ class Inversion:
         self.centre, self.scale = float(self.path.origin[0]), float(self.path.scales[0])
         df = restrictions.degrees_of_freedom(fit, self.path.region(self.path.origin), kind)
         self.critical = float(special.chdtri(df, checks.level(alpha)))
-        bounds = {
-            bound.side: bound.value for bound in fit.region.bounds if bound.position == position
-        }
         self.doubts: list[str] = []
-        self.limits = (bounds.get(1.0, -np.inf), bounds.get(-1.0, np.inf))
+        self.limits = fit.region.limits(position)
 
     def run(self, value: float, thorough: bool = False) -> Run | None:
         """Minimise at a value: along the path, and from other starts if asked or if that fails."""

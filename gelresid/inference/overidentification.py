@@ -39,8 +39,7 @@ def overid_test(fit: Fit, kind: Any, subset: Any = None) -> HypothesisTest:
         return chi_squared(name, NULL, overid_statistic(fit, kind), fit.df_overid)
     fit.require_converged("A test of some of the moments")
     names = fit.problem.names
-    wanted = [subset] if isinstance(subset, str) else list(subset)
-    suspect = sorted({locate(moment, names, "moment") for moment in wanted})
+    suspect = sorted({locate(moment, names, "moment") for moment in checks.as_list(subset)})
     if not suspect:
         raise InputError(f"subset must name some of the moments {checks.listing(names)}.")
     if len(suspect) > fit.df_overid:

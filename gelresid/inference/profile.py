@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.fit import Fit
-from gelresid.exceptions import (
-    ConvergenceError,
-)
+from gelresid.exceptions import ConvergenceError
 from gelresid.inference.inversion import FARTHEST, Inversion
 from gelresid.numerics.arrays import FloatArray
 

@@ -7,12 +7,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.fit import Fit
-from gelresid.exceptions import (
-    ConvergenceError,
-    ConvergenceWarning,
-    IdentificationError,
-    warn,
-)
+from gelresid.exceptions import ConvergenceError, ConvergenceWarning, IdentificationError, warn
 from gelresid.inference import restrictions
 from gelresid.inference.inversion import FARTHEST, Inversion
 from gelresid.inference.outcomes import ConfidenceSet

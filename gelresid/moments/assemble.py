@@ -8,9 +8,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.exceptions import DataError, DataWarning, warn
-from gelresid.formula.equation import (
-    require_defined,
-)
+from gelresid.formula.equation import require_defined, warn_of_summary
 from gelresid.formula.indexes import require_rows
 from gelresid.moments.from_formula import from_formula
 from gelresid.moments.from_functions import from_functions
@@ -34,8 +32,12 @@ def _finish(assembly: Assembly, extras: list[str]) -> Assembly:
     """Add the extra moments, and check the model against its sampling scheme."""
     spec, equation, problem = assembly.specification, assembly.equation, assembly.problem
     ones = np.broadcast_to(1.0, (1, problem.sampling.n_rows))
-    added = [Instrumented(equation.bind(equation.compile(text)), ones) for text in extras]
-    for text, part in zip(spec.extra_moments, added, strict=True):
+    added = []
+    for text, translated in zip(spec.extra_moments, extras, strict=True):
+        before = equation.evaluator.summaries
+        added.append(part := Instrumented(equation.bind(equation.compile(translated)), ones))
+        if equation.evaluator.summaries > before:
+            warn_of_summary(text)
         if not part.expression.root.inputs:
             require_defined(part.expression, problem.parameters.start, f"The moment {text!r}")
     names = list(problem.names)

@@ -3,16 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from gelresid.exceptions import DataError, IdentificationWarning, warn
-from gelresid.formula import frames, jets, limits, rows
-from gelresid.formula.code import Evaluator
-from gelresid.formula.equation import (
-    Equation,
-    require_differentiable,
-    require_used,
-)
+from gelresid.exceptions import IdentificationWarning, warn
+from gelresid.formula import frames, jets, rows
+from gelresid.formula.equation import Equation, require_differentiable, require_used
 from gelresid.formula.expression import Exact
 from gelresid.formula.grammar import Parts, split_formula
 from gelresid.formula.indexes import list_parameters, orthonormalise
@@ -40,8 +33,7 @@ def from_formula(
     variables = rows.gather(scope)
     chosen = scheme.select(scope.frame.index, rows.find_missing(variables), spec.missing)
     sampling = scheme.sampling(chosen)
-    evaluator = rows.evaluator_on(scope, variables, chosen)
-    _learn_from_repeats(reading, evaluator, sampling)
+    evaluator = rows.evaluator_on(scope, variables, chosen, sampling.copies)
     indexes = {
         key: orthonormalise(build_design(terms, evaluator), sampling.row_weights)
         for key, terms in reading.indexes.items()
@@ -72,24 +64,6 @@ def _instruments(reading: Reading, equation: Equation, sampling: Sampling) -> In
         instruments = instrument_checks.orthonormalise_instruments(design, sampling)
     instrument_checks.require_no_singleton(instruments, sampling, equation.rows.index)
     return instruments
-
-
-def _learn_from_repeats(reading: Reading, evaluator: Evaluator, sampling: Sampling) -> None:
-    """Let transforms such as ``poly`` see each row as often as its frequency weight says."""
-    texts = [*reading.indexes.values(), reading.instruments]
-    if sampling.copies is None or not any(map(evaluator.learns, [*texts, *reading.sides])):
-        return
-    if sampling.nobs > limits.MAX_REPEATED_ROWS:
-        raise DataError(
-            f"Transforms such as poly() and scale() learn from the repeated rows, and the "
-            f"{sampling.nobs:,} here pass the limit of {limits.MAX_REPEATED_ROWS:,}. Use "
-            "poly(..., raw=True), or compute the columns beforehand."
-        )
-    repeated = evaluator.repeated(sampling.copies.astype(np.int64))
-    for text in filter(evaluator.learns, texts):
-        build_design(text, repeated)
-    for text in filter(evaluator.learns, reading.sides):
-        repeated.learn(text)
 
 
 def _remedy(parts: Parts, reading: Reading, equation: Equation, instruments: Instruments) -> str:

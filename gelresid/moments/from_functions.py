@@ -8,10 +8,7 @@ import pandas as pd
 
 from gelresid.exceptions import DataError
 from gelresid.formula import columns, rows
-from gelresid.formula.equation import (
-    Equation,
-    require_defined,
-)
+from gelresid.formula.equation import Equation, require_defined
 from gelresid.formula.expression import Input, Numerical
 from gelresid.formula.indexes import list_parameters
 from gelresid.formula.scope import Scope
@@ -44,12 +41,13 @@ def from_functions(
     bound = {k: user.UserFunction(f, kept, k, shapes[k]) for k, f in spec.functions.items()}
     source = user.UserMoments(bound["moments"], bound.get("jacobian"))
     _check_moments(source, parameters.start, names, parameters.names)
-    equation = Equation(scope, chosen, rows.evaluator_on(scope, variables, chosen), parameters, {})
+    sampling = scheme.sampling(chosen)
+    evaluator = rows.evaluator_on(scope, variables, chosen, sampling.copies)
+    equation = Equation(scope, chosen, evaluator, parameters, {})
     if "residual" in bound:
         node = Numerical(bound["residual"].of_scalars, tuple(map(Input, range(count))))
         equation = replace(equation, residual_node=node)
         require_defined(equation.residual, parameters.start, "Your residual function")
-    sampling = scheme.sampling(chosen)
     problem = Problem(None, (source,), tuple(names), np.eye(len(names)), sampling, parameters)
     problem = replace(problem, remedy="Add moments, or hold parameters with fit(fixed=...).")
     spec = replace(spec, sampling=scheme.own_arguments(spec.sampling))

@@ -66,6 +66,12 @@ class Problem:
         return self.main is not None and not self.others
 
     @property
+    def numerical(self) -> bool:
+        """Tell whether any moment comes from a function of the user's."""
+        parts = [part for part in (self.main, *self.others) if part]
+        return any(isinstance(part, UserMoments) or part.expression.numerical for part in parts)
+
+    @property
     def _bent(self) -> list[tuple[slice, slice]]:
         return self.main.expression.bent if self.main else []
 

@@ -44,9 +44,7 @@ def specify(
     missing: str = "drop",
 ) -> Specification:
     """Check the arguments that need no data."""
-    single = isinstance(extra_moments, str) or not isinstance(extra_moments, Iterable)
-    extras: list[Any] = [extra_moments] if single else list(extra_moments or ())
-    extras = [] if extra_moments is None else extras
+    extras = [] if extra_moments is None else checks.as_list(extra_moments)
     for label, text in [("instruments", instruments), *(("extra_moments", e) for e in extras)]:
         if not isinstance(text, str) and (text is not None or label != "instruments"):
             raise FormulaError(

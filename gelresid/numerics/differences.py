@@ -99,3 +99,25 @@ def second_derivatives(function: Shifted, centre: FloatArray, steps: FloatArray)
                 mixed = 4 * bend((shifts[i] + shifts[j]) / 2) - own[i] - own[j]
                 result[i, j] = result[j, i] = mixed / (2 * steps[i] * steps[j])
     return result
+
+
+def has_jump(function: Shifted, errors: FloatArray) -> bool:
+    """Tell whether a value jumps within a few ``errors`` of zero, by closing in on large changes.
+
+    Differences cannot show a jump: almost everywhere its derivative is a harmless-looking zero.
+    """
+    move = errors * (2 + np.cos(np.arange(len(errors))))
+    with np.errstate(all="ignore"):
+        ends = [(place, function(place * move)) for place in (-1.0, 1.0)]
+        size = np.sqrt((ends[0][1] ** 2).mean(axis=-1, keepdims=True))
+        for _ in range(30):
+            # Off centre, so as not to land on zero, which may be a special point.
+            place = 0.47 * ends[0][0] + 0.53 * ends[1][0]
+            values = function(place * move)
+            changes = [
+                np.nan_to_num(np.abs(values - old) / size, posinf=0.0).max() for _, old in ends
+            ]
+            if max(changes) < 0.02:
+                return False
+            ends[int(changes[0] >= changes[1])] = (place, values)
+    return True

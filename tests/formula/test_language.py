@@ -180,6 +180,8 @@ def test_from_arrays(iv, result):
         ("y ~ lgo(x)", {}, "Did you mean 'log'"),
         ("y ~ x z1", {}, "Cannot read the terms"),
         ("y + ~ x", {}, "as arithmetic"),
+        ("y ~ z3 | x | 0 + z1", {}, "among the exogenous terms"),
+        ("y ~ z3 + [x - 1 ~ z1]", {}, "among the exogenous terms"),
         ("y ~ .", {}, "list the terms"),
         ("y ~ x + pi", {}, "one value for each"),
         ("y if x else y ~ x", {}, "row by row"),

@@ -5,7 +5,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from gelresid import GELModel, IdentificationError, InputError, datasets
+from gelresid import GELModel, IdentificationError, IdentificationWarning, InputError, datasets
 from tests.reference import direct
 from tests.samples import EULER, IV, METHODS, iv_sample
 from tests.studies import robustness
@@ -190,3 +190,27 @@ def test_bad_hypotheses(iv, result):
     ):
         with pytest.raises(error, match=message):
             request()
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("Intercept = x = 1.5", "Intercept = 1.5, x = 1.5"),
+        ("x = -2*-Intercept", "x = 2*Intercept"),
+        ("x/-2 == +1 - 2", "x = 2"),
+        ("x - -1e-1", "x + 0.1 = 0"),
+    ],
+)
+def test_spellings_of_a_hypothesis(result, written, meant):
+    found, expected = result.wald_test(written), result.wald_test(meant)
+    assert (found.statistic, found.df) == pytest.approx((expected.statistic, expected.df))
+
+
+def test_constraint_carries_a_bound_to_another_parameter(iv):
+    model, tie = GELModel(IV, iv), "x = 2*Intercept"
+    with pytest.warns(IdentificationWarning, match="'Intercept', 'x' is on its bound"):
+        assert model.fit(constraints=tie, bounds={"x": (2.4, None)}).bse.isna().all()
+    free = model.fit(constraints=tie)
+    edge = free.params["x"] - 0.5 * free.bse["x"]
+    ends = model.fit(constraints=tie, bounds={"x": (edge, None)}).profile_conf_int()
+    assert_allclose(ends, np.outer([0.5, 1], [edge, free.profile_conf_int("x").iloc[0, 1]]))
