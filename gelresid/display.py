@@ -15,6 +15,13 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
+def digits_for(value: float, error: float) -> int:
+    """Give four significant digits, or more if two of the standard error would not show."""
+    if not (math.isfinite(value) and value and 0 < error < math.inf):
+        return 4
+    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2, 4), 9)
+
+
 def probability(value: float) -> str:
     """Write a p-value, keeping the size of a small one."""
     return f"{value:.1e}" if 0 < value < 5e-4 else f"{value:.3f}"

@@ -10,7 +10,7 @@ from scipy import special
 from gelresid import checks
 from gelresid.caller import caller_variables
 from gelresid.curves import Density, DistributionFunction
-from gelresid.display import Card, number, probability
+from gelresid.display import Card, digits_for, number, probability
 from gelresid.distribution.expectation import Expectation, expect
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Convergence, Fit
@@ -423,7 +423,7 @@ class GELResults(Card):
         facts = {"sample": ", ".join(sizes)}
         facts["converged"] = "yes" if self.converged else f"NO. {self.convergence.message}"
         for name, estimate, error in list(zip(self._names, self.params, self.bse, strict=True))[:8]:
-            facts[f"{name} "] = number(estimate) + (
+            facts[f"{name} "] = number(estimate, digits_for(estimate, error)) + (
                 "" if np.isnan(error) else f" ({number(error)})"
             )
         if len(self._names) > 8:

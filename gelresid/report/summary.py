@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from gelresid.display import number, probability
+from gelresid.display import digits_for, number, probability
 from gelresid.exceptions import InputError
 from gelresid.inference.overidentification import KINDS
 from gelresid.inference.review import Review
@@ -71,11 +71,18 @@ def _facts(review: Review) -> Table:
 def _coefficients(review: Review, tidy: pd.DataFrame, alpha: float) -> Table:
     rows = []
     for position, (name, coef, error, z, pvalue, low, high) in enumerate(tidy.itertuples()):
+        digits = digits_for(coef, error)
         if math.isnan(error):
             rest = ["fixed" if position in review.fit.region.fixed else "n/a", "", "", "", ""]
         else:
-            rest = [_figure(error), _figure(z, 3), _pvalue(pvalue), _figure(low), _figure(high)]
-        rows.append([name, _figure(coef), *rest])
+            rest = [
+                _figure(error),
+                _figure(z, 3),
+                _pvalue(pvalue),
+                _figure(low, digits),
+                _figure(high, digits),
+            ]
+        rows.append([name, _figure(coef, digits), *rest])
     return Table(
         rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     )
@@ -100,7 +107,9 @@ def _column(result: Any, terms: list[str]) -> list[str]:
     params, errors, cells = result.params, result.bse, []
     for term in terms:
         error = errors.get(term, math.nan)
-        cells.append(_figure(params[term]) if term in params else "")
+        cells.append(
+            _figure(params[term], digits_for(params[term], error)) if term in params else ""
+        )
         cells.append("" if math.isnan(error) else Figure(f"({number(error)})", float(error)))
     sizes = [result.method, _count(result.nobs), _count(result.k_moments), str(result.converged)]
     test = result.overid_test()

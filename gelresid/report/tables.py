@@ -77,7 +77,8 @@ class Table:
             rows = [
                 [f"  {c}" if i and aligns[i] == "l" else c for i, c in enumerate(r)] for r in rows
             ]
-        return SimpleTable(rows, self.header, txt_fmt=style | {"table_dec_below": ""})
+        header = self.header and [self.header[0].ljust(widths[0]), *self.header[1:]]
+        return SimpleTable(rows, header, txt_fmt=style | {"table_dec_below": ""})
 
 
 def _latex(text: str) -> str:

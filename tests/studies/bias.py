@@ -49,6 +49,6 @@ if __name__ == "__main__":
         for m in ("el", "et", "cue", "etel", "gmm")
     ]
     rows = [
-        [name, m.upper(), *percent(removed(draws(4000), design, m))] for name, design, m in cases
+        [name, m.upper(), *percent(removed(draws(2000), design, m))] for name, design, m in cases
     ]
     show(["model", "method", "density, %", "c.d.f., %"], rows)

@@ -37,7 +37,7 @@ def draw(seed, sample, options):
 
 if __name__ == "__main__":
     rows = [
-        [name, *percent(simulate(draw, draws(2000), *design).mean(axis=0))]
+        [name, *percent(simulate(draw, draws(1000), *design).mean(axis=0))]
         for name, design in DESIGNS.items()
     ]
     show(["sample", "slope", "F at 0.25", "F at 0.5", "F at 0.75", "band", "upper quartile"], rows)

@@ -37,12 +37,12 @@ def misspecified(seed, n=2000):
 if __name__ == "__main__":
     rows = []
     for method in ("el", "et", "cue"):
-        outcomes = simulate(weak, draws(2000), method)
+        outcomes = simulate(weak, draws(1000), method)
         rows.append(
             [method.upper(), *percent(outcomes.mean(axis=0)[:3]), int(outcomes[:, 3].sum())]
         )
     show(["method", "Anderson-Rubin", "K", "Wald", "failed fits"], rows)
-    outcomes = simulate(misspecified, draws(2000))
+    outcomes = simulate(misspecified, draws(1000))
     spread, errors = outcomes[:, 0].std(axis=0, ddof=1), outcomes[:, 1:].mean(axis=0)
     rows = [
         [name, *(f"{r:.3f}" for r in row / spread)]
