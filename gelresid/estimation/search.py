@@ -22,7 +22,7 @@ _RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
 # Further starts mostly return to a known minimum, so they are finished only if they beat it.
 _ROUGH = 0.05
 # A minimum this many standard errors from a verified one must lower LR by this much to replace it.
-_REMOTE, _DECISIVE = 100.0, 20.0
+_REMOTE, _DECISIVE = 10.0, 20.0
 
 
 @dataclass(frozen=True)
