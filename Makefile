@@ -26,10 +26,11 @@ studies: $(VENV)/installed-base
 	for study in $(STUDIES); do $(BIN)/python -m tests.studies.$$study || exit; done
 
 # The tests again, with each requirement at the lowest version that setup.cfg allows.
+# Later releases of the two packages named below need a later NumPy.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^install_requires/,/^$$/s/^ *\([^>]*\)>=\([^,]*\).*/\1==\2/p' setup.cfg > .venv-oldest/pins.txt
-	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e ".[test]"
+	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e ".[test]" pyarrow==17.0.0 linearmodels==6.1
 	.venv-oldest/bin/pytest -q -n auto
 
 test-install:

@@ -56,7 +56,8 @@ def clean(values: Any, keep: BoolArray | None, name: str) -> Any:
     if isinstance(plain, np.ndarray):
         if plain.dtype.kind == "f":
             require_finite(plain, f"Column {name!r}")
-        plain = frozen(plain)
+        # Before version 3, pandas cannot compare text that is read-only.
+        plain = plain.copy() if plain.dtype == object else frozen(plain)
     return pd.Series(plain, name=name, dtype=plain.dtype, copy=False)
 
 

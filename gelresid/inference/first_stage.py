@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg as scipy_linalg
 from scipy import special
 
 from gelresid.estimation.asymptotics import quadratic
@@ -23,7 +22,7 @@ def first_stage(fit: Fit) -> pd.DataFrame:
         )
     free = [i for i in range(len(fit.params)) if i not in fit.region.fixed and i not in fit.held]
     gradient = main.expression.at(fit.params).gradient
-    regressors = scipy_linalg.solve_triangular(parameters.basis, gradient, trans="T")[free]
+    regressors = linalg.invert_lower(parameters.basis.T)[free] @ gradient
     instruments, probs = main.instruments, sampling.base_probs
     projections = linalg.cross(regressors, instruments, probs)
     projections = projections @ linalg.invert(linalg.cross(instruments, instruments, probs))
