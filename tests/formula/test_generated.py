@@ -1,5 +1,7 @@
 """Whatever the formula or frame, the outcome is a verified fit or one of our errors."""
 
+import importlib
+import pkgutil
 import warnings
 
 import numpy as np
@@ -8,8 +10,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import gelresid
 from gelresid import GELError, GELModel, GELWarning
 from tests.samples import METHODS, iv_sample
+
+# Hypothesis draws on the constants of loaded modules. Loading all of them fixes its examples,
+# whichever tests ran before.
+for module in pkgutil.walk_packages(gelresid.__path__, "gelresid."):
+    importlib.import_module(module.name)
 
 DATA = iv_sample(0, 40).assign(g=np.resize(list("abc"), 40), b=np.resize([True, False], 40))
 ATOMS = st.sampled_from(

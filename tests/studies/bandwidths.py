@@ -48,7 +48,7 @@ def ratios(law, n, count, **options):
 
 if __name__ == "__main__":
     header = [f"{target}, {n:,}" for target in ("density", "c.d.f.") for n in SIZES]
-    for laws, count in ((PAPER, draws(500)), (MARRON_WAND, draws(500) // 5)):
+    for laws, count in ((PAPER, draws(300)), (MARRON_WAND, draws(300) // 5)):
         table = np.array(
             [np.transpose([ratios(law, n, count) for n in SIZES]) for law in laws.values()]
         )
