@@ -27,6 +27,12 @@ def probability(value: float) -> str:
     return f"{value:.1e}" if 0 < value < 5e-4 else f"{value:.3f}"
 
 
+def html_cell(tag: str, text: str, side: str = "left", span: int = 1) -> str:
+    """Write a table cell that is legible without a style sheet."""
+    style = f"text-align:{side};padding:0.15em 0.6em"
+    return f'<{tag} colspan="{span}" style="{style}">{html.escape(text)}</{tag}>'
+
+
 class Card:
     """Shows an object as a title over a few labelled facts."""
 
@@ -40,10 +46,8 @@ class Card:
 
     def _repr_html_(self) -> str:
         title, facts = self._card()
-        left = 'style="text-align:left"'
         rows = "".join(
-            f"<tr><th {left}>{html.escape(key)}</th><td {left}>{html.escape(fact)}</td></tr>"
-            for key, fact in facts.items()
+            f"<tr>{html_cell('th', k)}{html_cell('td', v)}</tr>" for k, v in facts.items()
         )
-        head = f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>'
+        head = f"<tr>{html_cell('th', title, span=2)}</tr>"
         return f'<table class="tex2jax_ignore"><thead>{head}</thead><tbody>{rows}</tbody></table>'

@@ -12,6 +12,8 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from gelresid.display import html_cell
+
 WIDTH = 78
 _LONGEST_NAME = 36
 _LATEX = {
@@ -146,13 +148,13 @@ class Summary(summary.Summary):
         parts = [f"<p><strong>{html.escape(self.title)}</strong>"]
         parts += [f"<br>{html.escape(line)}" for line in self.preamble] + ["</p>"]
         for table in self._tables:
-            parts.append('<table class="simpletable">')
+            parts.append('<table class="simpletable" style="margin-bottom:1em">')
             for line in table.lines:
                 cells = []
                 for cell, align in zip(line, table.aligns, strict=True):
                     tag = "th" if line is table.header or align == "l" else "td"
                     side = "left" if align == "l" else "right"
-                    cells.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
+                    cells.append(html_cell(tag, cell, side))
                 parts.append(f"<tr>{''.join(cells)}</tr>")
             parts.append("</table>")
         parts += [f'<p style="max-width:50em">{html.escape(note)}</p>' for note in self._numbered]
