@@ -25,8 +25,6 @@ def _add_to(total: dict[Any, Any], key: Any, term: Any) -> None:
 
 
 def _times(derivatives: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-    if not derivatives:
-        return derivatives
     return {key: term * factor for key, term in derivatives.items()}
 
 

@@ -49,7 +49,7 @@ def check(text, a, b, rtol, atol=1e-13):
 @pytest.mark.parametrize(
     "text",
     [*(f"{name}(a*b*x)" for name in UNARY), "acosh(2 + a*b*x)", "x^a / (b + x)", "(a + x)^(-b)",
-     "ihs(x*b, a)", "boxcox(x + b, a)", "log(a*x, b)"],
+     "ihs(x*b, a)", "boxcox(x + b, a)", "log(a*x, b)", "a^2*x + a*b", "exp(a)*a + sin(b)*b*x"],
 )  # fmt: skip
 def test_built_in_functions(text):
     check(text, 0.4, 0.6, 1e-11)
