@@ -41,8 +41,8 @@ def load(
 
     if functions is not None and not isinstance(functions, Mapping):
         raise InputError("functions must map names to functions, such as {'moments': moments}.")
-    assembly, fit = read_result(path, dict(functions or {}), trust)
-    return GELResults(GELModel._around(assembly), assembly, fit)
+    built, fit = read_result(path, dict(functions or {}), trust)
+    return GELResults(GELModel._around(built), built, fit)
 
 
 def compare(results: Iterable[GELResults] | Mapping[str, GELResults]) -> "Summary":

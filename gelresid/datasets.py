@@ -11,8 +11,8 @@ NAMES = ("wealth", "mroz", "euler")
 
 def read_table(name: str) -> pd.DataFrame:
     """Read one of the shipped tables, from inside the wheel or from beside a checkout."""
-    package = Path(__file__).parent
-    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
+    installed = Path(__file__).with_name("example_data")
+    folder = installed if installed.is_dir() else installed.parents[1] / "data"
     return pd.read_csv(folder / f"{name}.csv")
 
 

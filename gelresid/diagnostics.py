@@ -13,7 +13,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.exceptions import InputError
 from gelresid.inference import profile, wald
 from gelresid.inference.families import Law, fit_law
-from gelresid.moments.specification import Assembly
+from gelresid.moments.specification import BuiltModel
 from gelresid.report import plots
 
 PANELS = ("density", "cdf", "qq", "probabilities", "residuals")
@@ -22,8 +22,8 @@ PANELS = ("density", "cdf", "qq", "probabilities", "residuals")
 class _Panels:
     """The panels of one fit, sharing the estimates that they have in common."""
 
-    def __init__(self, assembly: Assembly, fit: Fit, reference: Any) -> None:
-        self.equation, self.fit, self.reference = assembly.equation, fit, reference
+    def __init__(self, built: BuiltModel, fit: Fit, reference: Any) -> None:
+        self.equation, self.fit, self.reference = built.equation, fit, reference
 
     @cached_property
     def target(self) -> Target:
@@ -72,17 +72,17 @@ class _Panels:
 
 
 def plot_diagnostics(
-    assembly: Assembly, fit: Fit, panel: str | None, ax: Axes | None, reference: Any
+    built: BuiltModel, fit: Fit, panel: str | None, ax: Axes | None, reference: Any
 ) -> Any:
     """Draw one panel and give its axes, or all that the model allows and give the figure."""
-    panels = _Panels(assembly, fit, reference)
+    panels = _Panels(built, fit, reference)
     if panel is not None:
         draw = getattr(panels, checks.choice(panel, PANELS, "panel"))
         draw(ax := plots.axes(ax))
         return ax
     if ax is not None:
         raise InputError(f"ax holds one panel: name it with panel=, from {checks.listing(PANELS)}.")
-    names = PANELS if assembly.equation.residual_node else ("probabilities",)
+    names = PANELS if built.equation.residual_node else ("probabilities",)
     title = None if fit.convergence.converged else "The fit did NOT converge"
     figure, grid = plots.panel_grid(names, title)
     for name, each in grid.items():

@@ -10,11 +10,11 @@ from gelresid.display import Card
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.estimate import estimate
 from gelresid.estimation.method import read_method
-from gelresid.estimation.restrictions import read_region
+from gelresid.estimation.region import read_region
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
-from gelresid.moments.assemble import assemble
-from gelresid.moments.specification import Assembly, specify
+from gelresid.moments.build import build_model
+from gelresid.moments.specification import BuiltModel, specify
 from gelresid.results import GELResults
 
 
@@ -81,12 +81,12 @@ class GELModel(Card):
             smooth=smooth,
             missing=missing,
         )
-        self._assembly = assemble(specification, data, caller_variables())
+        self._built = build_model(specification, data, caller_variables())
 
     @classmethod
-    def _around(cls, assembly: Assembly) -> "GELModel":
+    def _around(cls, built: BuiltModel) -> "GELModel":
         model = cls.__new__(cls)
-        model._assembly = assembly
+        model._built = built
         return model
 
     @classmethod
@@ -115,7 +115,7 @@ class GELModel(Card):
         """
         frame, formula, names = to_frame_and_formula(endog, exog, instruments)
         specification = replace(specify(formula, **options), exog=names)
-        return cls._around(assemble(specification, frame, caller_variables()))
+        return cls._around(build_model(specification, frame, caller_variables()))
 
     @classmethod
     def from_moments(
@@ -159,27 +159,27 @@ class GELModel(Card):
         optional = {"residual": residual, "jacobian": jacobian}
         functions = {"moments": moments} | {k: f for k, f in optional.items() if f is not None}
         specification = replace(specify(None, params=params, **options), functions=functions)
-        return cls._around(assemble(specification, data, caller_variables()))
+        return cls._around(build_model(specification, data, caller_variables()))
 
     @property
     def formula(self) -> str | None:
         """The formula as written, or None for a model given by its moments."""
-        return self._assembly.specification.formula
+        return self._built.specification.formula
 
     @property
     def endog_names(self) -> str:
         """The left side of the formula."""
-        return self._assembly.response
+        return self._built.response
 
     @property
     def exog_names(self) -> list[str]:
         """The names of all parameters."""
-        return list(self._assembly.problem.parameters.names)
+        return list(self._built.problem.parameters.names)
 
     @property
     def moment_names(self) -> list[str]:
         """The names of the moments: the instruments, then the extra moments."""
-        return list(self._assembly.problem.names)
+        return list(self._built.problem.names)
 
     def fit(
         self,
@@ -233,7 +233,7 @@ class GELModel(Card):
         >>> model.fit().params.round(4).to_dict()
         {'beta': 1.0042, 'gamma': 1.2758}
         """
-        problem, smoothing = self._assembly.problem, self._assembly.specification.smoothing
+        problem, smoothing = self._built.problem, self._built.specification.smoothing
         chosen = read_method(method, adjust, cov_type, maxiter, tol)
         region = read_region(problem.parameters, fixed, bounds, constraints)
         given = problem.parameters.starts(start_params)
@@ -241,12 +241,12 @@ class GELModel(Card):
         for finding in findings:
             if finding.category is not None:
                 warn(finding.message, finding.category)
-        return GELResults(self, self._assembly, fit)
+        return GELResults(self, self._built, fit)
 
     def _card(self) -> tuple[str, dict[str, str]]:
         facts = {
-            "rows": f"{self._assembly.problem.sampling.nobs:,}",
+            "rows": f"{self._built.problem.sampling.nobs:,}",
             "parameters": checks.listing(self.exog_names) or "none",
             "moments": checks.listing(self.moment_names) or "none",
         }
-        return f"GEL model: {self._assembly.title}", facts
+        return f"GEL model: {self._built.title}", facts

@@ -15,14 +15,14 @@ from gelresid.distribution.expectation import Expectation, expect
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.formula.arrays import label_columns
-from gelresid.inference import overidentification, profile, restrictions, robust_sets, wald
+from gelresid.inference import overidentification, profile, restriction_tests, robust_sets, wald
 from gelresid.inference.bootstrap import Bootstrap
 from gelresid.inference.first_stage import first_stage
 from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
 from gelresid.inference.resampling import resample
 from gelresid.inference.review import reviewed
 from gelresid.inference.two_estimates import distribution_overid_test
-from gelresid.moments.specification import Assembly
+from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.parallel import Seed
 
 if TYPE_CHECKING:
@@ -49,8 +49,8 @@ class GELResults(Card):
 
     use_t = False
 
-    def __init__(self, model: Any, assembly: Assembly, fit: Fit) -> None:
-        self._model, self._assembly, self._fit = model, assembly, fit
+    def __init__(self, model: Any, built: BuiltModel, fit: Fit) -> None:
+        self._model, self._built, self._fit = model, built, fit
 
     @property
     def model(self) -> Any:
@@ -143,17 +143,17 @@ class GELResults(Card):
     # Rows
 
     def _by_row(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._assembly.equation.rows.index.copy(), name=name, copy=True)
+        return pd.Series(values, self._built.equation.rows.index.copy(), name=name, copy=True)
 
     @property
     def resid(self) -> pd.Series:
         """The left side minus the right side."""
-        return self._by_row(self._assembly.equation.residual.values(self._fit.params), "resid")
+        return self._by_row(self._built.equation.residual.values(self._fit.params), "resid")
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The right side."""
-        return self._by_row(self._assembly.equation.fitted(self._fit.params), "fittedvalues")
+        return self._by_row(self._built.equation.fitted(self._fit.params), "fittedvalues")
 
     @property
     def implied_probs(self) -> pd.Series:
@@ -164,9 +164,9 @@ class GELResults(Card):
         """Evaluate the right side on new rows; one with a missing value gives NaN."""
         if newdata is None:
             return self.fittedvalues
-        if (names := self._assembly.specification.exog) is not None:
+        if (names := self._built.specification.exog) is not None:
             newdata = label_columns(newdata, names)
-        return self._assembly.equation.predict(self._fit.params, newdata)
+        return self._built.equation.predict(self._fit.params, newdata)
 
     # Solver
 
@@ -213,19 +213,19 @@ class GELResults(Card):
 
     def lr_test(self, hypothesis: Any) -> HypothesisTest:
         """Test linear restrictions by the rise in the criterion, infinite if none is feasible."""
-        return restrictions.restriction_test(self._fit, hypothesis, "lr")
+        return restriction_tests.restriction_test(self._fit, hypothesis, "lr")
 
     def lm_test(self, hypothesis: Any) -> HypothesisTest:
         """Test linear restrictions by the score at the restricted estimate."""
-        return restrictions.restriction_test(self._fit, hypothesis, "lm")
+        return restriction_tests.restriction_test(self._fit, hypothesis, "lm")
 
     def ar_test(self, hypothesis: Any) -> HypothesisTest:
         """Test restrictions and moments jointly, in a way robust to weak identification."""
-        return restrictions.restriction_test(self._fit, hypothesis, "ar")
+        return restriction_tests.restriction_test(self._fit, hypothesis, "ar")
 
     def k_test(self, hypothesis: Any) -> HypothesisTest:
         """Test restrictions by a score that is robust to weak identification."""
-        return restrictions.restriction_test(self._fit, hypothesis, "k")
+        return restriction_tests.restriction_test(self._fit, hypothesis, "k")
 
     def profile_conf_int(self, names: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Invert the likelihood ratio test for one parameter, a list of them, or all.
@@ -253,7 +253,7 @@ class GELResults(Card):
     # Distributions
 
     def _target(self, expr: str | None, weighted: bool) -> Target:
-        equation = self._assembly.equation
+        equation = self._built.equation
         if expr is None:
             return Target.of(self._fit, equation.residual, "residual", weighted)
         return Target.of(self._fit, equation.expression(expr, caller_variables()), expr, weighted)
@@ -336,7 +336,7 @@ class GELResults(Card):
 
     def expectation(self, expr: str, *, weighted: bool = True) -> Expectation:
         """Estimate the mean of an expression, or the probability of an event."""
-        return expect(self._fit, self._assembly.equation, expr, caller_variables(), weighted)
+        return expect(self._fit, self._built.equation, expr, caller_variables(), weighted)
 
     def distribution_overid_test(
         self, kind: str = "cvm", *, reps: int = 999, seed: Seed = None, n_jobs: int | None = 1
@@ -384,7 +384,7 @@ class GELResults(Card):
         """Summarise the fit, with notes on anything doubtful; renders as text, HTML, LaTeX, CSV."""
         from gelresid.report.summary import summarise
 
-        review = reviewed(self._assembly, self._fit)
+        review = reviewed(self._built, self._fit)
         return summarise(review, self.tidy(alpha), self.overid_tests(), alpha)
 
     def plot_diagnostics(
@@ -402,7 +402,7 @@ class GELResults(Card):
         """
         from gelresid.diagnostics import plot_diagnostics
 
-        return plot_diagnostics(self._assembly, self._fit, panel, ax, reference)
+        return plot_diagnostics(self._built, self._fit, panel, ax, reference)
 
     def plot_profile(
         self, name: str, ax: "Axes | None" = None, *, values: Any = None, alpha: float = 0.05
@@ -416,7 +416,7 @@ class GELResults(Card):
         """Write the result, with its data, to a file that :func:`gelresid.load` opens."""
         from gelresid.storage.record import write_result
 
-        write_result(path, self._assembly, self._fit)
+        write_result(path, self._built, self._fit)
 
     def _card(self) -> tuple[str, dict[str, str]]:
         sizes = checks.counted(self.nobs, "row"), checks.counted(self.k_moments, "moment")
@@ -431,4 +431,4 @@ class GELResults(Card):
         if self.df_overid and self.converged:
             test = self.overid_test()
             facts["overid. LR"] = f"{number(test.statistic)}, p = {probability(test.pvalue)}"
-        return f"{self._fit.method.title}: {self._assembly.title}", facts
+        return f"{self._fit.method.title}: {self._built.title}", facts

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gelresid import checks
+from gelresid.data.columns import require_finite
 from gelresid.estimation.diagnosis import Finding
 from gelresid.exceptions import DataError, GELError, IdentificationWarning
-from gelresid.formula.columns import require_finite
 from gelresid.formula.indexes import describe_dependence
 from gelresid.moments.instruments import involved
 from gelresid.moments.problem import Problem

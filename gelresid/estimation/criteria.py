@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gelresid.data.sampling import Adjustment
 from gelresid.estimation.carriers import ET, Carrier
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import EXACT, Inner, solve_multipliers
 from gelresid.moments.evaluated import Evaluated, Mapped
 from gelresid.moments.problem import Problem
-from gelresid.moments.sampling import Adjustment
 from gelresid.numerics import differences, linalg
 from gelresid.numerics.arrays import FloatArray
 

@@ -10,7 +10,7 @@ from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, metric
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.estimation.search import Outcome, better
 from gelresid.exceptions import (
     ConvergenceWarning,

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from gelresid import checks
+from gelresid.data.serial import Smoothing, choose_bandwidth
 from gelresid.estimation import conditioning, starts
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, Profile, make_criterion
 from gelresid.estimation.diagnosis import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
-from gelresid.estimation.restrictions import Region, read_region
+from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.search import Outcome, search
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.exceptions import IdentificationError
 from gelresid.moments.problem import Problem
-from gelresid.moments.serial import Smoothing, choose_bandwidth
 from gelresid.numerics.arrays import FloatArray
 
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)

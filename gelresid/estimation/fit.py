@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from gelresid.data.sampling import Sampling
 from gelresid.estimation import asymptotics
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.criteria import Criterion, Local, Point, make_criterion
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import Weights
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
-from gelresid.moments.sampling import Sampling
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gelresid.estimation.criteria import Criterion, Local, Point
 from gelresid.estimation.multipliers import EXACT
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 

@@ -12,7 +12,7 @@ from gelresid.estimation.carriers import CUE, EL
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, metric
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
 from gelresid.numerics.arrays import FloatArray
 

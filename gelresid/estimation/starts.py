@@ -8,7 +8,7 @@ from scipy import special
 from gelresid import checks
 from gelresid.estimation.criteria import FixedWeight
 from gelresid.estimation.newton import Run, descend, metric
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.exceptions import DataError, IdentificationError
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg

@@ -10,7 +10,7 @@ from gelresid.estimation.diagnosis import Finding
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import Weights, solve_multipliers
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.estimation.search import Outcome
 from gelresid.exceptions import ConvexHullError
 from gelresid.numerics import linalg

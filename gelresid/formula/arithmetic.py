@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gelresid.data import columns
 from gelresid.exceptions import FormulaError
-from gelresid.formula import code, columns, functions, jets, limit_forms, rules
-from gelresid.formula.expression import Constant, Exact, Node, Numerical
-from gelresid.formula.jets import Jet
+from gelresid.expressions import jets, rules
+from gelresid.expressions.expression import Constant, Exact, Node, Numerical
+from gelresid.expressions.jets import Jet
+from gelresid.formula import code, functions, limit_forms
 from gelresid.numerics.arrays import FloatArray
 
 # Gives, from the distances of the rows to a jump, the rate at which each crosses it.

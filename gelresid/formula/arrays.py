@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gelresid.data import frames
 from gelresid.exceptions import DataError
-from gelresid.formula import frames
 
 
 def _columns(values: Any, prefix: str, label: str) -> dict[str, Any]:

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from gelresid import limits
+from gelresid.data.columns import as_numbers
 from gelresid.exceptions import DataError, FormulaError, GELError, StorageError
-from gelresid.formula import functions, limits
-from gelresid.formula.columns import as_numbers
+from gelresid.formula import functions
 from gelresid.formula.tokens import restore
 from gelresid.numerics.arrays import FloatArray, IntArray
 

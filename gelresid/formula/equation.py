@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
+from gelresid.data import columns, frames
 from gelresid.exceptions import DataError, DataWarning, FormulaError, UnsupportedError, warn
-from gelresid.formula import arithmetic, code, columns, frames, rows
-from gelresid.formula.expression import Expression, Input, Node, Variable
+from gelresid.expressions.expression import Expression, Input, Node, Variable
+from gelresid.formula import arithmetic, code, rows
 from gelresid.formula.indexes import LinearIndex, list_variables
 from gelresid.formula.parameters import Parameters
 from gelresid.formula.scope import RESIDUAL, Scope

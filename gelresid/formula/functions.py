@@ -10,10 +10,10 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy import special
 
-from gelresid import checks
+from gelresid import checks, limits
+from gelresid.data.columns import as_numbers, require_finite
 from gelresid.exceptions import DataError, FormulaError
-from gelresid.formula import jets, limits, rules
-from gelresid.formula.columns import as_numbers, require_finite
+from gelresid.expressions import jets, rules
 
 
 def _of_numbers(rule: Callable[..., jets.Jet], *arguments: Any) -> Any:

@@ -8,8 +8,8 @@ from formulaic import ModelSpec
 
 from gelresid import checks
 from gelresid.exceptions import DataError, FormulaError, IdentificationError
+from gelresid.expressions.expression import Variable
 from gelresid.formula.code import Evaluator
-from gelresid.formula.expression import Variable
 from gelresid.formula.parameters import Parameters
 from gelresid.formula.terms import Design, build_design
 from gelresid.numerics.arrays import FloatArray

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.formula import rules
+from gelresid.expressions import rules
 
 Factors = tuple[list[ast.expr], list[ast.expr]]
 

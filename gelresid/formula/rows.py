@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gelresid.checks import counted
+from gelresid.data import columns
 from gelresid.exceptions import DataError
-from gelresid.formula import columns
 from gelresid.formula.code import Evaluator
 from gelresid.formula.scope import Scope
 from gelresid.formula.tokens import column_label

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
+from gelresid.data import frames
 from gelresid.exceptions import DataError, FormulaError, GELWarning, warn
-from gelresid.formula import frames, functions
+from gelresid.formula import functions
 from gelresid.formula.tokens import Token, alias, closing, point_at, quote, tokenize
 
 _LITERALS = {"TRUE": "True", "FALSE": "False", "NULL": "None"}

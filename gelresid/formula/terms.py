@@ -12,9 +12,10 @@ from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
-from gelresid import checks
+from gelresid import checks, limits
+from gelresid.data import columns
 from gelresid.exceptions import DataError, FormulaError, GELError
-from gelresid.formula import code, columns, limits
+from gelresid.formula import code
 from gelresid.formula.tokens import column_label, restore
 from gelresid.numerics.arrays import FloatArray
 

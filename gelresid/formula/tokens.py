@@ -9,8 +9,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gelresid import limits
 from gelresid.exceptions import FormulaError
-from gelresid.formula import limits
 
 _NAME = r"[^\W\d][\w.\u0300-\u036f]*"
 _TOKEN = re.compile(

@@ -7,7 +7,7 @@ from gelresid import checks
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run
 from gelresid.exceptions import IdentificationError, InputError
-from gelresid.inference import restrictions
+from gelresid.inference import restriction_tests
 from gelresid.inference.path import Path
 
 # A side that is still not rejected this many standard errors out is taken as unbounded.
@@ -22,9 +22,9 @@ class Inversion:
         if position in fit.region.fixed:
             raise InputError(f"{self.name!r} is fixed in this fit. Free it to find its interval.")
         row = np.eye(len(fit.params))[[position]]
-        self.path = Path(fit, restrictions.criterion_for(fit, kind), row)
+        self.path = Path(fit, restriction_tests.criterion_for(fit, kind), row)
         self.centre, self.scale = float(self.path.origin[0]), float(self.path.scales[0])
-        df = restrictions.degrees_of_freedom(fit, self.path.region(self.path.origin), kind)
+        df = restriction_tests.degrees_of_freedom(fit, self.path.region(self.path.origin), kind)
         self.critical = float(special.chdtri(df, checks.level(alpha)))
         self.doubts: list[str] = []
         self.limits = fit.region.limits(position)
@@ -39,9 +39,9 @@ class Inversion:
         run, values = self.run(value, thorough), np.array([value])
         if run is None or self.kind != "k":
             slope = np.nan if run is None else float(run.local.gradient @ self.path.moves[:, 0])
-            return restrictions.statistic_at(self.path, run, values, self.kind), slope
+            return restriction_tests.statistic_at(self.path, run, values, self.kind), slope
         try:
-            (score,) = restrictions.scores(self.path, run, values, self.kind)
+            (score,) = restriction_tests.scores(self.path, run, values, self.kind)
         except IdentificationError:
             if abs(value) >= 1e-2 * self.scale:
                 raise

@@ -8,7 +8,7 @@ from gelresid.estimation import starts
 from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run, descend, metric
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.estimation.search import attempt, better, search
 from gelresid.exceptions import ConvergenceError, GELError
 from gelresid.formula.hypotheses import Hypothesis

@@ -9,14 +9,14 @@ from gelresid.display import number, probability
 from gelresid.estimation.fit import Fit
 from gelresid.inference.first_stage import first_stage
 from gelresid.inference.overidentification import overid_test
-from gelresid.moments.specification import Assembly
+from gelresid.moments.specification import BuiltModel
 
 
 @dataclass(frozen=True)
 class Review:
     """A fit, with the spread of its probabilities, each of a single row, and its notes."""
 
-    assembly: Assembly
+    built: BuiltModel
     fit: Fit
     least: float
     greatest: float
@@ -24,16 +24,16 @@ class Review:
     notes: list[str]
 
 
-def reviewed(assembly: Assembly, fit: Fit) -> Review:
+def reviewed(built: BuiltModel, fit: Fit) -> Review:
     """Look a fit over."""
     probs = fit.row_probs / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
-    notes = [*assembly.notes, *fit.notes, *_settings(fit)]
+    notes = [*built.notes, *fit.notes, *_settings(fit)]
     if fit.convergence.converged:
         notes += _probabilities(fit) + _evidence(fit)
     else:
         notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
     size = 1 / float(probs @ fit.row_probs)
-    return Review(assembly, fit, float(probs.min()), float(probs.max()), size, notes)
+    return Review(built, fit, float(probs.min()), float(probs.max()), size, notes)
 
 
 def _settings(fit: Fit) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from gelresid import checks
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, IdentificationError, warn
-from gelresid.inference import restrictions
+from gelresid.inference import restriction_tests
 from gelresid.inference.inversion import FARTHEST, Inversion
 from gelresid.inference.outcomes import ConfidenceSet
 
@@ -101,4 +101,4 @@ def confidence_set(fit: Fit, position: int, alpha: float, test: Any) -> Confiden
             "keep the search to values that make sense.",
             ConvergenceWarning,
         )
-    return ConfidenceSet(inversion.name, intervals, alpha, restrictions.NAMES[kind])
+    return ConfidenceSet(inversion.name, intervals, alpha, restriction_tests.NAMES[kind])

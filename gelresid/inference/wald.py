@@ -8,7 +8,7 @@ from gelresid import checks
 from gelresid.estimation.asymptotics import quadratic
 from gelresid.estimation.bias import second_order_bias
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.exceptions import IdentificationError, IdentificationWarning, InputError, warn
 from gelresid.formula.hypotheses import Hypothesis, parse_hypothesis
 from gelresid.inference.outcomes import HypothesisTest, chi_squared

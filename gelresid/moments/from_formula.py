@@ -3,33 +3,36 @@
 from dataclasses import replace
 from typing import Any
 
+from gelresid.data import frames
+from gelresid.data.sampling import Sampling
 from gelresid.exceptions import IdentificationWarning, warn
-from gelresid.formula import frames, jets, rows
+from gelresid.expressions import jets
+from gelresid.expressions.expression import Exact
+from gelresid.formula import rows
 from gelresid.formula.equation import Equation, require_differentiable, require_used
-from gelresid.formula.expression import Exact
 from gelresid.formula.grammar import Parts, split_formula
 from gelresid.formula.indexes import list_parameters, orthonormalise
 from gelresid.formula.reading import Reading, read_formula
 from gelresid.formula.scope import Scope
 from gelresid.formula.terms import build_design
 from gelresid.moments import instruments as instrument_checks
+from gelresid.moments.blocks import Instrumented
 from gelresid.moments.instruments import Instruments
-from gelresid.moments.options import Scheme
-from gelresid.moments.problem import Instrumented, Problem
-from gelresid.moments.sampling import Sampling
-from gelresid.moments.specification import Assembly, Specification
+from gelresid.moments.options import SamplingColumns
+from gelresid.moments.problem import Problem
+from gelresid.moments.specification import BuiltModel, Specification
 
 
 def from_formula(
     spec: Specification, data: Any, caller: Any, trusted: bool
-) -> tuple[Assembly, list[str]]:
+) -> tuple[BuiltModel, list[str]]:
     """Build the model, and give its extra moments translated."""
     parts = split_formula(spec.formula, spec.instruments)
     scope = Scope(frames.snapshot(data), spec.params, caller, trusted=trusted)
     reading = read_formula(parts, scope)
     extras = [scope.translate(text, residual=True) for text in spec.extra_moments]
     require_used(scope)
-    scheme = Scheme.read(scope, spec.sampling)
+    scheme = SamplingColumns.read(scope, spec.sampling)
     variables = rows.gather(scope)
     chosen = scheme.select(scope.frame.index, rows.find_missing(variables), spec.missing)
     sampling = scheme.sampling(chosen)
@@ -44,14 +47,14 @@ def from_formula(
     equation = replace(equation, residual_node=Exact(jets.subtract, sides))
     require_differentiable(equation, f"residual of {spec.formula!r}")
     instruments = _instruments(reading, equation, sampling)
-    main = Instrumented(equation.residual, instruments.matrix) if instruments.names else None
-    problem = Problem(main, (), tuple(instruments.names), instruments.basis, sampling, parameters)
+    blocks = (Instrumented(equation.residual, instruments.matrix),) if instruments.names else ()
+    problem = Problem(blocks, tuple(instruments.names), instruments.basis, sampling, parameters)
     problem = replace(problem, remedy=_remedy(parts, reading, equation, instruments))
     if instruments.note:
         warn(instruments.note, IdentificationWarning)
     notes = (instruments.note,) if instruments.note else ()
     spec = replace(spec, sampling=scheme.own_arguments(spec.sampling))
-    return Assembly(spec, scope.frame, equation, problem, parts.left, notes), extras
+    return BuiltModel(spec, scope.frame, equation, problem, parts.left, notes), extras
 
 
 def _instruments(reading: Reading, equation: Equation, sampling: Sampling) -> Instruments:

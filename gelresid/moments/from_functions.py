@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gelresid.data import columns
 from gelresid.exceptions import DataError
-from gelresid.formula import columns, rows
+from gelresid.expressions.expression import Input, Numerical
+from gelresid.formula import rows
 from gelresid.formula.equation import Equation, require_defined
-from gelresid.formula.expression import Input, Numerical
 from gelresid.formula.indexes import list_parameters
 from gelresid.formula.scope import Scope
 from gelresid.moments import user
-from gelresid.moments.options import Scheme
+from gelresid.moments.options import SamplingColumns
 from gelresid.moments.problem import Problem
-from gelresid.moments.specification import Assembly, Specification
+from gelresid.moments.specification import BuiltModel, Specification
 
 
 def from_functions(
     spec: Specification, data: Any, caller: Any, trusted: bool
-) -> tuple[Assembly, list[str]]:
+) -> tuple[BuiltModel, list[str]]:
     """Build the model, and give its extra moments translated."""
     data = user.private_copy(data)
     parameters = list_parameters([], spec.params)
@@ -29,7 +30,7 @@ def from_functions(
     frame = pd.DataFrame(index=pd.RangeIndex(size)) if table is None else table
     scope = Scope(frame, spec.params, caller, trusted=trusted)
     extras = [scope.translate(text, residual=True) for text in spec.extra_moments]
-    scheme = Scheme.read(scope, spec.sampling)
+    scheme = SamplingColumns.read(scope, spec.sampling)
     variables = rows.gather(scope)
     masks = rows.find_missing(variables) | _missing_inputs(frame, undefined)
     chosen = scheme.select(frame.index, masks, spec.missing)
@@ -48,10 +49,10 @@ def from_functions(
         node = Numerical(bound["residual"].of_scalars, tuple(map(Input, range(count))))
         equation = replace(equation, residual_node=node)
         require_defined(equation.residual, parameters.start, "Your residual function")
-    problem = Problem(None, (source,), tuple(names), np.eye(len(names)), sampling, parameters)
+    problem = Problem((source,), tuple(names), np.eye(len(names)), sampling, parameters)
     problem = replace(problem, remedy="Add moments, or hold parameters with fit(fixed=...).")
     spec = replace(spec, sampling=scheme.own_arguments(spec.sampling))
-    return Assembly(spec, data, equation, problem, "moments", ()), extras
+    return BuiltModel(spec, data, equation, problem, "moments", ()), extras
 
 
 def _try_moments(spec: Specification, data: Any, start: Any) -> tuple[Any, list[str], Any]:

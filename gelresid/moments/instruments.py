@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
+from gelresid.data.sampling import Sampling
 from gelresid.exceptions import DataError
 from gelresid.formula.indexes import describe_dependence, require_rows
 from gelresid.formula.terms import Design
-from gelresid.moments.sampling import Sampling
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import triangular_factor, whiten
 

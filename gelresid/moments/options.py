@@ -7,21 +7,22 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
+from gelresid.data import columns, frames
+from gelresid.data.sampling import Sampling, make_sampling
 from gelresid.exceptions import DataError
-from gelresid.formula import columns, frames, rows
+from gelresid.formula import rows
 from gelresid.formula.scope import Scope
-from gelresid.moments.sampling import Sampling, make_sampling
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
-class Scheme:
+class SamplingColumns:
     """The weights and cluster labels that were given, on all rows of the data."""
 
     given: dict[str, pd.Series]
 
     @classmethod
-    def read(cls, scope: Scope, arguments: dict[str, Any]) -> "Scheme":
+    def read(cls, scope: Scope, arguments: dict[str, Any]) -> "SamplingColumns":
         """Fetch each argument from the data by name, or line it up with the data."""
         given = {}
         for label, value in arguments.items():

@@ -6,39 +6,24 @@ from functools import cached_property
 
 import numpy as np
 
-from gelresid.formula.expression import Expression
+from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
+from gelresid.moments.blocks import Block, Instrumented
 from gelresid.moments.evaluated import Evaluated, Mapped, Product, Rebased, Stacked
-from gelresid.moments.sampling import Sampling
 from gelresid.moments.user import UserMoments
 from gelresid.numerics.arrays import FloatArray
-
-
-@dataclass(frozen=True)
-class Instrumented:
-    """An expression times instruments; an extra moment has the single instrument 1."""
-
-    expression: Expression
-    instruments: FloatArray
-
-    def at(self, params: FloatArray) -> Product:
-        """Evaluate at given parameters."""
-        expansion = self.expression.at(params)
-        bend = expansion.curvature if expansion.second else None
-        return Product(expansion.values, expansion.gradient, self.instruments, bend)
 
 
 @dataclass(frozen=True)
 class Problem:
     """The moment conditions of a model.
 
-    ``main`` is the formula's residual with its orthonormal instruments, and ``others`` the rest.
-    The solver's moments are ``mixing`` times those, and equally ``basis`` times the user's, whose
+    The solver's moments are ``mixing`` times those of the ``blocks``, one after another,
+    and equally ``basis`` times the user's, whose
     names are ``names``. ``remedy`` is advice for a model with too few moments.
     """
 
-    main: Instrumented | None
-    others: tuple[Instrumented | UserMoments, ...]
+    blocks: tuple[Block, ...]
     names: tuple[str, ...]
     basis: FloatArray
     sampling: Sampling
@@ -46,9 +31,14 @@ class Problem:
     mixing: FloatArray | None = None
     remedy: str = ""
 
+    @property
+    def main(self) -> Instrumented | None:
+        """Give the formula's residual with its instruments, if the model has one."""
+        return next((block for block in self.blocks if isinstance(block, Instrumented)), None)
+
     def rows(self, params: FloatArray) -> Evaluated:
         """Evaluate the moments of each row."""
-        parts: list[Evaluated] = [part.at(params) for part in (self.main, *self.others) if part]
+        parts: list[Evaluated] = [block.at(params) for block in self.blocks]
         if not parts:
             size = self.sampling.n_rows
             return Product(np.zeros(size), np.zeros((len(params), size)), np.zeros((0, size)))
@@ -63,30 +53,34 @@ class Problem:
     @property
     def instrumental(self) -> bool:
         """Tell whether every moment is the residual times an instrument."""
-        return self.main is not None and not self.others
+        return self.main is not None and len(self.blocks) == 1
 
     @property
     def numerical(self) -> bool:
         """Tell whether any moment comes from a function of the user's."""
-        parts = [part for part in (self.main, *self.others) if part]
-        return any(isinstance(part, UserMoments) or part.expression.numerical for part in parts)
+        return any(isinstance(b, UserMoments) or b.expression.numerical for b in self.blocks)
 
     @property
-    def _bent(self) -> list[tuple[slice, slice]]:
-        return self.main.expression.bent if self.main else []
+    def _hessian_blocks(self) -> list[tuple[slice, slice]]:
+        return self.main.expression.hessian_blocks if self.main else []
 
     @cached_property
     def affine(self) -> bool:
         """Tell whether this is a linear instrumental-variables model."""
-        return self.instrumental and not self._bent
+        return self.instrumental and not self._hessian_blocks
 
     @cached_property
     def linear(self) -> list[int]:
         """List the coefficients that two-stage least squares can find, given the others."""
         n_design = self.parameters.n_design if self.main else 0
-        bent = {i for a, b in self._bent if b.stop <= n_design for i in np.r_[a, b]}
+        nonlinear = {
+            i
+            for a, b in self._hessian_blocks
+            if max(a.stop, b.stop) <= n_design
+            for i in np.r_[a, b]
+        }
         size = len(self.parameters.names) if self.affine else n_design
-        return [position for position in range(size) if position not in bent]
+        return [position for position in range(size) if position not in nonlinear]
 
     def keeping(self, kept: Sequence[int], basis: FloatArray) -> "Problem":
         """Keep some of the user's moments, with ``basis`` times those as the solver's."""
@@ -98,11 +92,16 @@ class Problem:
     def without(self, dropped: Sequence[int]) -> "Problem":
         """Leave out some of the user's moments, keeping the rest orthonormal."""
         kept = [position for position in range(len(self.names)) if position not in dropped]
-        if self.main and not self.others and self.mixing is None and kept == list(range(len(kept))):
+        if (
+            self.main
+            and self.instrumental
+            and self.mixing is None
+            and kept == list(range(len(kept)))
+        ):
             # The basis is triangular, so the leading instruments are orthonormal as they stand.
             main = Instrumented(self.main.expression, self.main.instruments[: len(kept)])
             return replace(
-                self, main=main, names=self.names[: len(kept)], basis=self.basis[kept][:, kept]
+                self, blocks=(main,), names=self.names[: len(kept)], basis=self.basis[kept][:, kept]
             )
         upper = np.linalg.qr(self._to_users[kept].T, mode="r")
         return self.keeping(kept, np.linalg.inv(upper).T)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gelresid import checks
+from gelresid.data.serial import Smoothing, read_smoothing
 from gelresid.exceptions import FormulaError
 from gelresid.formula.equation import Equation
 from gelresid.formula.parameters import named_values
 from gelresid.moments.problem import Problem
-from gelresid.moments.serial import Smoothing, read_smoothing
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def specify(
 
 
 @dataclass(frozen=True)
-class Assembly:
+class BuiltModel:
     """A model built on its data; ``data`` is our own copy, and ``notes`` are its warnings."""
 
     specification: Specification

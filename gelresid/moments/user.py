@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gelresid.data import frames
 from gelresid.exceptions import DataError, InputError
-from gelresid.formula import frames
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import differences
 from gelresid.numerics.arrays import BoolArray, FloatArray

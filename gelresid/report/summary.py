@@ -11,7 +11,7 @@ from gelresid.display import digits_for, number, probability
 from gelresid.exceptions import InputError
 from gelresid.inference.overidentification import KINDS
 from gelresid.inference.review import Review
-from gelresid.moments.specification import Assembly
+from gelresid.moments.specification import BuiltModel
 from gelresid.report.tables import Figure, Summary, Table
 
 
@@ -27,10 +27,10 @@ def _pvalue(value: float) -> Figure:
     return Figure(probability(value), float(value))
 
 
-def _preamble(assembly: Assembly) -> list[str]:
-    spec = assembly.specification
+def _preamble(built: BuiltModel) -> list[str]:
+    spec = built.specification
     lines = {
-        "Model": assembly.title,
+        "Model": built.title,
         "Instruments": spec.instruments,
         "Extra moments": ", ".join(spec.extra_moments),
     }
@@ -38,7 +38,7 @@ def _preamble(assembly: Assembly) -> list[str]:
 
 
 def _facts(review: Review) -> Table:
-    fit, rows = review.fit, review.assembly.equation.rows
+    fit, rows = review.fit, review.built.equation.rows
     sampling, report = fit.sampling, fit.convergence
     left = {"Observations:": _count(sampling.nobs), "Dropped (missing):": _count(rows.n_missing)}
     extra: dict[str, str] = {}
@@ -100,7 +100,7 @@ def summarise(review: Review, tidy: pd.DataFrame, tests: pd.DataFrame, alpha: fl
     overid = Table(shown, ["Overidentification", "statistic", "df", "p-value"])
     title = f"{fit.method.title} results" + ": NOT CONVERGED" * (not fit.convergence.converged)
     tables = [_facts(review), _coefficients(review, tidy, alpha), overid]
-    return Summary(title, _preamble(review.assembly), tables, notes)
+    return Summary(title, _preamble(review.built), tables, notes)
 
 
 def _column(result: Any, terms: list[str]) -> list[str]:

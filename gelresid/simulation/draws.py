@@ -17,7 +17,7 @@ import numpy as np
 from gelresid.estimation.estimate import estimate
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
-from gelresid.estimation.restrictions import read_region
+from gelresid.estimation.region import read_region
 from gelresid.exceptions import (
     ConvexHullError,
     DataError,
@@ -25,8 +25,8 @@ from gelresid.exceptions import (
     IdentificationError,
     InputError,
 )
-from gelresid.moments.assemble import assemble
-from gelresid.moments.specification import Assembly, specify
+from gelresid.moments.build import build_model
+from gelresid.moments.specification import BuiltModel, specify
 from gelresid.numerics.arrays import FloatArray
 from gelresid.simulation.designs import TARGETS, Design
 from gelresid.smoothing.bandwidths import select_bandwidth
@@ -49,8 +49,8 @@ class Estimator(NamedTuple):
     weighted: bool
 
 
-def _assemble(design: Design, data: Any) -> Assembly:
-    return assemble(specify(design.formula, **design.options), data, design.functions)
+def _build(design: Design, data: Any) -> BuiltModel:
+    return build_model(specify(design.formula, **design.options), data, design.functions)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Cell:
         cls, design: Design, n: int, methods: dict[str, Method], seed: int, points: FloatArray
     ) -> "Cell":
         """List the estimators; a just-identified model has only one, whatever the method."""
-        problem = _assemble(design, design.draw(np.random.default_rng(seed), n)[0]).problem
+        problem = _build(design, design.draw(np.random.default_rng(seed), n)[0]).problem
         fewest, most = len(problem.parameters.names), len(problem.names)
         estimators = [Estimator(INFEASIBLE, 0, target, False) for target in TARGETS]
         for k in design.moments or (most,):
@@ -112,11 +112,11 @@ class Cell:
 def _fits(cell: Cell, data: Any) -> Iterator[tuple[str, int, FloatArray, Fit]]:
     """Fit every model, each from the last estimate, and pass over those that fail."""
     try:
-        assembly = _assemble(cell.design, data)
+        built = _build(cell.design, data)
     except _UNLUCKY:
         return
-    whole, start = assembly.problem, dict[int, float]()
-    region, smoothing = read_region(whole.parameters), assembly.specification.smoothing
+    whole, start = built.problem, dict[int, float]()
+    region, smoothing = read_region(whole.parameters), built.specification.smoothing
     wanted = dict.fromkeys((method, k) for method, k, _ in cell.columns if k)
     problems = {k: whole.without(range(k, len(whole.names))) for k in {k for _, k in wanted}}
     for method, k in sorted(wanted, key=lambda pair: -pair[1]):
@@ -127,7 +127,7 @@ def _fits(cell: Cell, data: Any) -> Iterator[tuple[str, int, FloatArray, Fit]]:
             continue
         if fit.convergence.converged and len(fit.problem.names) == k:
             start = dict(enumerate(fit.estimates))
-            yield method, k, assembly.equation.residual.values(fit.params), fit
+            yield method, k, built.equation.residual.values(fit.params), fit
 
 
 def _errors(cell: Cell, values: FloatArray, probs: FloatArray, target: str) -> FloatArray:

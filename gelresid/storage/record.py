@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
+from gelresid.data import frames
+from gelresid.data.serial import Smoothing
 from gelresid.estimation import conditioning
 from gelresid.estimation.carriers import Carrier, CressieRead
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.estimation.method import Method
-from gelresid.estimation.restrictions import Bound, Region
+from gelresid.estimation.region import Bound, Region
 from gelresid.exceptions import DataWarning, GELError, GELWarning, StorageError, warn
-from gelresid.formula import frames
 from gelresid.formula.hypotheses import Hypothesis
-from gelresid.moments.assemble import assemble
-from gelresid.moments.serial import Smoothing
-from gelresid.moments.specification import Assembly, Specification
+from gelresid.moments.build import build_model
+from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.storage import archive, codec
 
 
@@ -90,17 +90,15 @@ def _solution(fit: Fit) -> dict[str, Any]:
     }
 
 
-def write_result(path: str | os.PathLike[str], assembly: Assembly, fit: Fit) -> None:
+def write_result(path: str | os.PathLike[str], built: BuiltModel, fit: Fit) -> None:
     """Save a fit with its model."""
-    spec, carrier = assembly.specification, fit.method.carrier
-    outside = (
-        assembly.equation.scope.borrowed | spec.functions | {"data": _storable_data(assembly.data)}
-    )
+    spec, carrier = built.specification, fit.method.carrier
+    outside = built.equation.scope.borrowed | spec.functions | {"data": _storable_data(built.data)}
     if type(carrier) is not CressieRead:
         outside["carrier"] = carrier
     stored = {name: value for name, value in outside.items() if codec.storable(value)}
     needs = sorted(set(outside) - set(stored))
-    polars = frames.library_of(assembly.data) == "polars"
+    polars = frames.library_of(built.data) == "polars"
     content = {
         "model": _model(spec),
         "stored": stored,
@@ -112,7 +110,7 @@ def write_result(path: str | os.PathLike[str], assembly: Assembly, fit: Fit) -> 
     archive.write_archive(path, encoder(content), encoder.arrays)
 
 
-def read_result(path: Any, functions: dict[str, Any], trust: bool) -> tuple[Assembly, Fit]:
+def read_result(path: Any, functions: dict[str, Any], trust: bool) -> tuple[BuiltModel, Fit]:
     """Rebuild the model, and put the saved solution back on it."""
     encoded, arrays = archive.read_archive(path)
     try:
@@ -124,17 +122,17 @@ def read_result(path: Any, functions: dict[str, Any], trust: bool) -> tuple[Asse
                 f"Pass them in: load(path, functions={{{example}}})."
             )
         outside = content["stored"] | {name: functions[name] for name in content["needs"]}
-        assembly = _rebuild_model(content, outside, trust)
-        fit = _rebuild_fit(assembly, content["solution"], outside.get("carrier"))
+        built = _rebuild_model(content, outside, trust)
+        fit = _rebuild_fit(built, content["solution"], outside.get("carrier"))
     except GELError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
     _require_same_model(fit)
-    return assembly, fit
+    return built, fit
 
 
-def _rebuild_model(content: dict[str, Any], outside: dict[str, Any], trust: bool) -> Assembly:
+def _rebuild_model(content: dict[str, Any], outside: dict[str, Any], trust: bool) -> BuiltModel:
     model, data = content["model"], outside["data"]
     if content["polars"]:
         import polars
@@ -148,11 +146,11 @@ def _rebuild_model(content: dict[str, Any], outside: dict[str, Any], trust: bool
     with warnings.catch_warnings():
         # The user saw these at the fit, and the summary still has them.
         warnings.simplefilter("ignore", GELWarning)
-        return assemble(spec, data, outside, trusted=trust)
+        return build_model(spec, data, outside, trusted=trust)
 
 
-def _rebuild_fit(assembly: Assembly, saved: dict[str, Any], carrier: Any) -> Fit:
-    parameters, problem = assembly.problem.parameters, assembly.problem
+def _rebuild_fit(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> Fit:
+    parameters, problem = built.problem.parameters, built.problem
     if saved["names"] != parameters.names:
         raise ValueError("its parameters do not match its formula")
     params = parameters.to_solver(saved["estimates"])

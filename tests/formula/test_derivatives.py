@@ -35,7 +35,7 @@ def mine(s, t):
 
 def check(text, a, b, rtol, atol=1e-13):
     model = GELModel(f"{text} ~ 0 | 0", {"x": X}, params={"a": a, "b": b})
-    found = model._assembly.equation.residual.at(np.array([a, b]))
+    found = model._built.equation.residual.at(np.array([a, b]))
     expression = sympy.sympify(text, SYMPY)
     for row, x in enumerate(X):
         point = {s: sympy.Float(v or 1e-24, 120) for s, v in ((A, a), (B, b), (COLUMN, x))}
@@ -74,13 +74,13 @@ def test_own_function_in_any_units(scale, a):
 def test_rows_at_zero_keep_finite_derivatives():
     data = {"x": [0.0, 1.0, 2.0]}
     model = GELModel("x^a + boxcox(x, a) + sqrt(a*x) ~ 0 | 0", data, params={"a": 0.5})
-    found = model._assembly.equation.residual.at(np.array([0.5]))
+    found = model._built.equation.residual.at(np.array([0.5]))
     assert_allclose(
         [found.values[0], found.gradient[0, 0], found.trace(np.eye(1))[0]], [-2, 4, -16]
     )
 
 
 def test_gradient_follows_a_kink():
-    residual = GELModel("pmax(x, a) ~ 0 | 0", {"x": X}, params={"a": 0})._assembly.equation.residual
+    residual = GELModel("pmax(x, a) ~ 0 | 0", {"x": X}, params={"a": 0})._built.equation.residual
     assert residual.at(np.array([0.5])).gradient.tolist() == [[1, 0, 0, 0]]
     assert residual.at(np.array([2.0])).gradient.tolist() == [[1, 1, 1, 0]]

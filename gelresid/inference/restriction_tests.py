@@ -8,7 +8,7 @@ from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.diagnosis import flat_parameters
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run
-from gelresid.estimation.restrictions import Region
+from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, IdentificationError
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.inference.path import Path

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gelresid.exceptions import FormulaError, GELError
-from gelresid.formula.jets import Jet
+from gelresid.expressions.jets import Jet
 from gelresid.numerics import differences
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import cross
@@ -173,7 +173,7 @@ class Expression:
         return bool(nodes)
 
     @cached_property
-    def bent(self) -> list[tuple[slice, slice]]:
+    def hessian_blocks(self) -> list[tuple[slice, slice]]:
         """List the pairs of runs of parameters in which there are second derivatives."""
         if not self._latest:
             self.at(self.start)

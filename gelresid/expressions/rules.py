@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from gelresid.formula.jets import Jet, chain, multiply, select
+from gelresid.expressions.jets import Jet, chain, multiply, select
 
 
 def _phi(x: Any) -> Any:

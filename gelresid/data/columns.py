@@ -10,7 +10,7 @@ import pandas as pd
 
 from gelresid.checks import counted
 from gelresid.exceptions import DataError
-from gelresid.formula.limits import MAX_MAGNITUDE
+from gelresid.limits import MAX_MAGNITUDE
 from gelresid.numerics.arrays import BoolArray, frozen
 
 _NUMBER_LIKE = re.compile(r"[\s$€£¥(<>+\u2212-]*[.,]?\d[\d\s.,'’]*(?:[eE][+-]?\d+)?[\s%$€£¥)]*")

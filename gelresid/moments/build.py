@@ -7,35 +7,35 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
+from gelresid.data.sampling import require_smoothable
+from gelresid.data.serial import describe_gaps
 from gelresid.exceptions import DataError, DataWarning, warn
 from gelresid.formula.equation import require_defined, warn_of_summary
 from gelresid.formula.indexes import require_rows
+from gelresid.moments.blocks import ExtraMoment
 from gelresid.moments.from_formula import from_formula
 from gelresid.moments.from_functions import from_functions
-from gelresid.moments.problem import Instrumented, Problem
-from gelresid.moments.sampling import require_smoothable
-from gelresid.moments.serial import describe_gaps
-from gelresid.moments.specification import Assembly, Specification
+from gelresid.moments.problem import Problem
+from gelresid.moments.specification import BuiltModel, Specification
 
 
-def assemble(
+def build_model(
     spec: Specification, data: Any, caller: Mapping[str, Any], *, trusted: bool = True
-) -> Assembly:
+) -> BuiltModel:
     """Build a model; ``caller`` holds the variables that its formulas may borrow."""
     build = from_functions if spec.formula is None else from_formula
-    assembly = _finish(*build(spec, data, caller, trusted))
-    assembly.equation.scope.caller = {}
-    return assembly
+    built = _finish(*build(spec, data, caller, trusted))
+    built.equation.scope.caller = {}
+    return built
 
 
-def _finish(assembly: Assembly, extras: list[str]) -> Assembly:
+def _finish(built: BuiltModel, extras: list[str]) -> BuiltModel:
     """Add the extra moments, and check the model against its sampling scheme."""
-    spec, equation, problem = assembly.specification, assembly.equation, assembly.problem
-    ones = np.broadcast_to(1.0, (1, problem.sampling.n_rows))
+    spec, equation, problem = built.specification, built.equation, built.problem
     added = []
     for text, translated in zip(spec.extra_moments, extras, strict=True):
         before = equation.evaluator.summaries
-        added.append(part := Instrumented(equation.bind(equation.compile(translated)), ones))
+        added.append(part := ExtraMoment(equation.bind(equation.compile(translated))))
         if equation.evaluator.summaries > before:
             warn_of_summary(text)
         if not part.expression.root.inputs:
@@ -45,15 +45,15 @@ def _finish(assembly: Assembly, extras: list[str]) -> Assembly:
         names.append(text if text not in names else f"{text} (extra {len(names) + 1})")
     basis = np.eye(len(names))
     basis[: len(problem.names), : len(problem.names)] = problem.basis
-    problem = replace(problem, others=(*problem.others, *added), names=tuple(names), basis=basis)
+    problem = replace(problem, blocks=(*problem.blocks, *added), names=tuple(names), basis=basis)
     _require_units(problem)
-    notes = assembly.notes
+    notes = built.notes
     if spec.smoothing is not None:
         require_smoothable(problem.sampling)
         if gaps := describe_gaps(equation.rows.keep, equation.rows.index):
             notes += (f"Smoothing treats the rows as consecutive periods, but {gaps}.",)
             warn(f"{notes[-1]} Sort the data and fill the gaps, if you can.", DataWarning)
-    return replace(assembly, problem=problem, notes=notes)
+    return replace(built, problem=problem, notes=notes)
 
 
 def _require_units(problem: Problem) -> None:

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from gelresid.checks import counted
+from gelresid.data.serial import Smoothing
 from gelresid.exceptions import DataError, UnsupportedError
-from gelresid.moments.serial import Smoothing
 from gelresid.numerics.arrays import FloatArray
 
 _MAX_SMOOTHING_CELLS = 300_000_000

@@ -1,0 +1,1 @@
+"""The tree of an expression, its values and derivatives, and the one table of functions."""
