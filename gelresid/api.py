@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gelresid import checks
 from gelresid.exceptions import InputError
@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 
 def load(
-    path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None, *, trust: bool = False
+    path: str | os.PathLike[str],
+    functions: Mapping[str, object] | None = None,
+    *,
+    trust: bool = False,
 ) -> GELResults:
     """Open a saved result, without refitting and without running code from the file.
 
@@ -25,7 +28,8 @@ def load(
         Whatever of your own the model used, by name: the functions in its formula, ``moments``,
         ``residual`` and ``jacobian``, or ``carrier``. The error for a missing one lists them.
     trust : bool
-        Also allow methods of columns beyond the plain summaries, such as ``x.str.lower()``.
+        Also allow methods and attributes that are not in the formula language, such as
+        ``x.str.lower()``. That lets the file run any code.
 
     Examples
     --------

@@ -67,7 +67,9 @@ class _Panels:
         plots.draw_probabilities(ax, ratios, self.equation.rows.index)
 
     def residuals(self, ax: Axes) -> None:
-        fitted = None if self.equation.right is None else self.equation.fitted(self.fit.params)
+        fitted = (
+            None if self.equation.model.right is None else self.equation.fitted(self.fit.params)
+        )
         plots.draw_residuals(ax, fitted, self.target.values)
 
 
@@ -82,7 +84,7 @@ def plot_diagnostics(
         return ax
     if ax is not None:
         raise InputError(f"ax holds one panel: name it with panel=, from {checks.listing(PANELS)}.")
-    names = PANELS if built.equation.residual_node else ("probabilities",)
+    names = PANELS if built.equation.has_residual else ("probabilities",)
     title = None if fit.convergence.converged else "The fit did NOT converge"
     figure, grid = plots.panel_grid(names, title)
     for name, each in grid.items():

@@ -2,10 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar, Unpack
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from gelresid import checks
+from gelresid.arguments import (
+    ArrayOptions,
+    ByName,
+    ByRow,
+    FormulaOptions,
+    ModelOptions,
+    Smooth,
+    known_keywords,
+)
 from gelresid.caller import caller_variables
+from gelresid.data.frames import Data
 from gelresid.display import Card
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.estimate import estimate
@@ -13,9 +26,13 @@ from gelresid.estimation.method import read_method
 from gelresid.estimation.region import read_region
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
+from gelresid.formula.hypotheses import Restrictions
 from gelresid.moments.build import build_model
 from gelresid.moments.specification import BuiltModel, specify
+from gelresid.numerics.arrays import FloatArray
 from gelresid.results import GELResults
+
+Sample = TypeVar("Sample")
 
 
 class GELModel(Card):
@@ -25,7 +42,7 @@ class GELModel(Card):
     ----------
     formula : str
         ``"y ~ x + w | z + w"``, with all instruments after the bar. The left side is arithmetic,
-        and so is a right side that mentions a parameter. It is evaluated as code: trust it.
+        and so is a right side that mentions a parameter. It may call your functions: trust it.
     data : DataFrame or dict of arrays
         A pandas or polars frame. The model keeps its own copy.
     instruments : str, optional
@@ -40,6 +57,11 @@ class GELModel(Card):
         Smooths the moments of a time series, with the ``"truncated"`` kernel or ``"bartlett"``.
     missing : {"drop", "raise"}
         What to do with rows that lack a value.
+    panel : (str, str), optional
+        The columns or index levels that hold the unit and the period. ``lag``, ``lead`` and
+        ``diff`` then stay within a unit and go by period, whatever the order of the rows.
+    time : str, optional
+        The period of a single series, likewise. ``smooth`` follows it too.
 
     Examples
     --------
@@ -51,19 +73,22 @@ class GELModel(Card):
     428
     """
 
+    @known_keywords()
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         instruments: str | None = None,
-        params: Mapping[str, float] | None = None,
-        extra_moments: Iterable[str] | None = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        groups: Any = None,
-        smooth: Any = None,
+        params: ByName | None = None,
+        extra_moments: str | Iterable[str] | None = None,
+        weights: ByRow | None = None,
+        freq_weights: ByRow | None = None,
+        groups: ByRow | None = None,
+        smooth: Smooth | None = None,
         missing: str = "drop",
+        panel: tuple[str, str] | None = None,
+        time: str | None = None,
     ) -> None:
         if not isinstance(formula, str):
             raise FormulaError(
@@ -80,6 +105,8 @@ class GELModel(Card):
             groups=groups,
             smooth=smooth,
             missing=missing,
+            panel=panel,
+            time=time,
         )
         self._built = build_model(specification, data, caller_variables())
 
@@ -90,13 +117,20 @@ class GELModel(Card):
         return model
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> "GELModel":
+    def from_formula(
+        cls, formula: str, data: Data, **options: Unpack[FormulaOptions]
+    ) -> "GELModel":
         """Set up a model with the arguments of :class:`GELModel`."""
         return cls(formula, data, **options)
 
     @classmethod
+    @known_keywords(FormulaOptions)
     def from_arrays(
-        cls, endog: Any, exog: Any, instruments: Any = None, **options: Any
+        cls,
+        endog: ArrayLike | Data,
+        exog: ArrayLike | Data | None,
+        instruments: ArrayLike | Data | None = None,
+        **options: Unpack[ArrayOptions],
     ) -> "GELModel":
         """Set up a linear model from arrays; no intercept is added.
 
@@ -118,15 +152,16 @@ class GELModel(Card):
         return cls._around(build_model(specification, frame, caller_variables()))
 
     @classmethod
+    @known_keywords(FormulaOptions)
     def from_moments(
         cls,
-        moments: Callable[..., Any],
-        data: Any,
-        params: Mapping[str, float],
+        moments: Callable[[FloatArray, Sample], ArrayLike | pd.DataFrame],
+        data: Sample,
+        params: ByName,
         *,
-        residual: Callable[..., Any] | None = None,
-        jacobian: Callable[..., Any] | None = None,
-        **options: Any,
+        residual: Callable[[FloatArray, Sample], ArrayLike] | None = None,
+        jacobian: Callable[[FloatArray, Sample], ArrayLike] | None = None,
+        **options: Unpack[ModelOptions],
     ) -> "GELModel":
         """Set up a model from your own moment function.
 
@@ -181,14 +216,15 @@ class GELModel(Card):
         """The names of the moments: the instruments, then the extra moments."""
         return list(self._built.problem.names)
 
+    @known_keywords()
     def fit(
         self,
         method: str | Carrier = "el",
         *,
-        start_params: Any = None,
-        fixed: Mapping[str, float] | None = None,
+        start_params: ByName | ArrayLike | None = None,
+        fixed: ByName | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        constraints: Any = None,
+        constraints: Restrictions | None = None,
         cov_type: str = "robust",
         adjust: bool = False,
         maxiter: int = 100,

@@ -1,20 +1,26 @@
 """The result that a user holds after a fit."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from gelresid import checks
+from gelresid.arguments import CurveOptions, Distribution, known_keywords
 from gelresid.caller import caller_variables
 from gelresid.curves import Density, DistributionFunction
+from gelresid.data.frames import Data
 from gelresid.display import Card, digits_for, number, probability
 from gelresid.distribution.expectation import Expectation, expect
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.formula.arrays import label_columns
+from gelresid.formula.hypotheses import Restrictions
+from gelresid.formula.prediction import predict
 from gelresid.inference import overidentification, profile, restriction_tests, robust_sets, wald
 from gelresid.inference.bootstrap import Bootstrap
 from gelresid.inference.first_stage import first_stage
@@ -27,7 +33,10 @@ from gelresid.numerics.parallel import Seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import ContrastResults
 
+    from gelresid.model import GELModel
     from gelresid.report.tables import Summary
 
 
@@ -49,11 +58,11 @@ class GELResults(Card):
 
     use_t = False
 
-    def __init__(self, model: Any, built: BuiltModel, fit: Fit) -> None:
+    def __init__(self, model: "GELModel", built: BuiltModel, fit: Fit) -> None:
         self._model, self._built, self._fit = model, built, fit
 
     @property
-    def model(self) -> Any:
+    def model(self) -> "GELModel":
         """The :class:`GELModel` that was fitted."""
         return self._model
 
@@ -73,7 +82,7 @@ class GELResults(Card):
     def _names(self) -> list[str]:
         return list(self._fit.problem.parameters.names)
 
-    def _by_parameter(self, values: Any) -> pd.Series:
+    def _by_parameter(self, values: ArrayLike) -> pd.Series:
         return pd.Series(
             np.array(values, float), self._fit.problem.parameters.index.view(), copy=False
         )
@@ -142,7 +151,7 @@ class GELResults(Card):
 
     # Rows
 
-    def _by_row(self, values: Any, name: str) -> pd.Series:
+    def _by_row(self, values: ArrayLike, name: str) -> pd.Series:
         return pd.Series(values, self._built.equation.rows.index.copy(), name=name, copy=True)
 
     @property
@@ -160,13 +169,25 @@ class GELResults(Card):
         """The rows' implied probabilities, which sum to one; those of CUE may be negative."""
         return self._by_row(self._fit.row_probs, "implied_probs")
 
-    def predict(self, newdata: Any = None) -> pd.Series:
-        """Evaluate the right side on new rows; one with a missing value gives NaN."""
+    def predict(self, newdata: Data | ArrayLike | None = None) -> pd.Series:
+        """Evaluate the right side on new rows.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            By default, the fitted rows. Columns are read with the types and levels of the fit,
+            and lags are taken among the new rows.
+
+        Returns
+        -------
+        Series
+            With the index of ``newdata``, and NaN in a row that lacks a value.
+        """
         if newdata is None:
             return self.fittedvalues
         if (names := self._built.specification.exog) is not None:
             newdata = label_columns(newdata, names)
-        return self._built.equation.predict(self._fit.params, newdata)
+        return predict(self._built.equation, self._fit.params, newdata)
 
     # Solver
 
@@ -188,7 +209,9 @@ class GELResults(Card):
 
     # Tests of the moments
 
-    def overid_test(self, kind: str = "lr", subset: Any = None) -> HypothesisTest:
+    def overid_test(
+        self, kind: str = "lr", subset: str | Iterable[str] | None = None
+    ) -> HypothesisTest:
         """Test the overidentifying restrictions by ``"lr"``, ``"lm"`` or ``"j"``.
 
         With ``subset``, a list of moment names, test just those and take the rest as true.
@@ -203,31 +226,33 @@ class GELResults(Card):
 
     # Tests of the parameters
 
-    def t_test(self, hypothesis: Any) -> Any:
+    def t_test(self, hypothesis: Restrictions) -> "ContrastResults":
         """Test restrictions such as ``"educ = 0"`` one by one, in statsmodels' contrast table."""
         return wald.t_test(self._fit, hypothesis)
 
-    def wald_test(self, hypothesis: Any) -> HypothesisTest:
+    def wald_test(self, hypothesis: Restrictions) -> HypothesisTest:
         """Test linear restrictions such as ``"a = 2*b, c = 0"`` with the covariance matrix."""
         return wald.wald_test(self._fit, hypothesis)
 
-    def lr_test(self, hypothesis: Any) -> HypothesisTest:
+    def lr_test(self, hypothesis: Restrictions) -> HypothesisTest:
         """Test linear restrictions by the rise in the criterion, infinite if none is feasible."""
         return restriction_tests.restriction_test(self._fit, hypothesis, "lr")
 
-    def lm_test(self, hypothesis: Any) -> HypothesisTest:
+    def lm_test(self, hypothesis: Restrictions) -> HypothesisTest:
         """Test linear restrictions by the score at the restricted estimate."""
         return restriction_tests.restriction_test(self._fit, hypothesis, "lm")
 
-    def ar_test(self, hypothesis: Any) -> HypothesisTest:
+    def ar_test(self, hypothesis: Restrictions) -> HypothesisTest:
         """Test restrictions and moments jointly, in a way robust to weak identification."""
         return restriction_tests.restriction_test(self._fit, hypothesis, "ar")
 
-    def k_test(self, hypothesis: Any) -> HypothesisTest:
+    def k_test(self, hypothesis: Restrictions) -> HypothesisTest:
         """Test restrictions by a score that is robust to weak identification."""
         return restriction_tests.restriction_test(self._fit, hypothesis, "k")
 
-    def profile_conf_int(self, names: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def profile_conf_int(
+        self, names: str | Iterable[str] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Invert the likelihood ratio test for one parameter, a list of them, or all.
 
         Each row is the stretch around the estimate that is not rejected; a side may be infinite.
@@ -258,9 +283,10 @@ class GELResults(Card):
             return Target.of(self._fit, equation.residual, "residual", weighted)
         return Target.of(self._fit, equation.expression(expr, caller_variables()), expr, weighted)
 
+    @known_keywords()
     def residual_density(
         self,
-        points: Any = None,
+        points: ArrayLike | None = None,
         *,
         weighted: bool = True,
         kernel: str = "gaussian",
@@ -297,9 +323,10 @@ class GELResults(Card):
         target = self._target(None, weighted)
         return Density(target, points, kernel, order, bandwidth, bias_correct, proper)
 
+    @known_keywords()
     def residual_cdf(
         self,
-        points: Any = None,
+        points: ArrayLike | None = None,
         *,
         weighted: bool = True,
         kernel: str = "gaussian",
@@ -322,14 +349,26 @@ class GELResults(Card):
         target = self._target(None, weighted)
         return DistributionFunction(target, points, kernel, order, bandwidth, bias_correct, proper)
 
+    @known_keywords(CurveOptions)
     def density(
-        self, expr: str, points: Any = None, *, weighted: bool = True, **options: Any
+        self,
+        expr: str,
+        points: ArrayLike | None = None,
+        *,
+        weighted: bool = True,
+        **options: Unpack[CurveOptions],
     ) -> Density:
         """Do as :meth:`residual_density`, for arithmetic in columns, parameters and ``resid``."""
         return Density(self._target(expr, weighted), points, **options)
 
+    @known_keywords(CurveOptions)
     def cdf(
-        self, expr: str, points: Any = None, *, weighted: bool = True, **options: Any
+        self,
+        expr: str,
+        points: ArrayLike | None = None,
+        *,
+        weighted: bool = True,
+        **options: Unpack[CurveOptions],
     ) -> DistributionFunction:
         """Do as :meth:`residual_cdf`, for arithmetic in columns, parameters and ``resid``."""
         return DistributionFunction(self._target(expr, weighted), points, **options)
@@ -349,7 +388,7 @@ class GELResults(Card):
 
     def goodness_of_fit(
         self,
-        dist: Any = "norm",
+        dist: str | Distribution = "norm",
         kind: str = "cvm",
         *,
         reps: int = 999,
@@ -388,8 +427,12 @@ class GELResults(Card):
         return summarise(review, self.tidy(alpha), self.overid_tests(), alpha)
 
     def plot_diagnostics(
-        self, panel: str | None = None, ax: "Axes | None" = None, *, reference: Any = "norm"
-    ) -> Any:
+        self,
+        panel: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        reference: str | Distribution = "norm",
+    ) -> "Figure | Axes":
         """Draw the diagnostic panels and give the figure, or draw one and give its axes.
 
         Parameters
@@ -405,18 +448,35 @@ class GELResults(Card):
         return plot_diagnostics(self._built, self._fit, panel, ax, reference)
 
     def plot_profile(
-        self, name: str, ax: "Axes | None" = None, *, values: Any = None, alpha: float = 0.05
+        self,
+        name: str,
+        ax: "Axes | None" = None,
+        *,
+        values: ArrayLike | None = None,
+        alpha: float = 0.05,
     ) -> "Axes":
         """Draw the likelihood ratio against a parameter, with its interval."""
         from gelresid.diagnostics import plot_profile
 
         return plot_profile(self._fit, name, ax, values, alpha)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, with its data, to a file that :func:`gelresid.load` opens."""
+    def save(self, path: str | os.PathLike[str], columns: Literal["all", "used"] = "all") -> None:
+        """Write the result, with its data, to a file that :func:`gelresid.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+        columns : {"all", "used"}
+            With ``"used"``, the file has the index and only the columns that the model reads.
+
+        Raises
+        ------
+        StorageError
+            If the file would not open again. Nothing is written then.
+        """
         from gelresid.storage.record import write_result
 
-        write_result(path, self._built, self._fit)
+        write_result(path, self._built, self._fit, columns)
 
     def _card(self) -> tuple[str, dict[str, str]]:
         sizes = checks.counted(self.nobs, "row"), checks.counted(self.k_moments, "moment")

@@ -18,6 +18,7 @@ LAYERS = [
     "exceptions",
     "checks",
     "limits",
+    "arguments",
     "display",
     "datasets",
     "numerics",
@@ -41,7 +42,10 @@ LAYERS = [
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """List what a module imports when it runs, which leaves out names for annotations."""
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"]
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{name.name}".split(".") for name in node.names)
         elif isinstance(node, ast.Import):
@@ -57,7 +61,7 @@ def test_imports_run_one_way(layer):
     assert {name[1] for name in names if name[0] == "gelresid"} <= set(
         LAYERS[: LAYERS.index(layer) + 1]
     )
-    assert layer == "formula" or "formulaic" not in {name[0] for name in names}
+    assert layer in ("expressions", "formula") or "formulaic" not in {name[0] for name in names}
 
 
 def test_import_is_light():

@@ -1,14 +1,25 @@
 """The containers that data arrive in, as pandas objects that later edits cannot reach."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gelresid.exceptions import DataError
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+class Tabular(Protocol):
+    """A polars frame or an Arrow table."""
+
+    @property
+    def schema(self) -> object: ...
+
+
+#: What a model takes as data: a pandas or polars frame, an Arrow table, a dict of columns, or a
+#: structured array.
+Data: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray | Tabular
 
 
 def library_of(data: Any) -> str:
@@ -16,22 +27,78 @@ def library_of(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
 
 
+def _as_objects(items: Any) -> np.ndarray:
+    return np.fromiter(items, object, len(items))
+
+
 def _from_polars(series: Any) -> Any:
     kind = type(series.dtype).__name__
     if kind == "Enum":
         return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
-    return pd.Categorical(series.to_list()) if kind == "Categorical" else series.to_numpy()
+    if kind == "Categorical":
+        return pd.Categorical(series.to_list())
+    # With a null among them, NumPy would round long integers to doubles.
+    long = kind in ("Int128", "UInt128") or (kind in ("Int64", "UInt64") and series.null_count())
+    if long or series.dtype.is_nested() or kind == "Object":
+        return _as_objects(series.to_list())
+    return series.to_numpy()
+
+
+def _from_arrow_table(table: Any) -> pd.DataFrame:
+    try:
+        return _own_memory(table.to_pandas(integer_object_nulls=True))
+    except (NotImplementedError, TypeError, ValueError):
+        if table.num_columns == 1:
+            return pd.DataFrame({table.column_names[0]: _as_objects(list(table.column(0)))})
+    # A column of a type that pandas lacks must not keep the others from being read.
+    bare = table.replace_schema_metadata()
+    return pd.concat([_from_arrow_table(bare.select([i])) for i in range(bare.num_columns)], axis=1)
+
+
+def _as_column(values: Any) -> Any:
+    """Give what pandas takes as one column: a vector, or a single value for every row."""
+    values = plain_array(values)
+    if isinstance(values, np.ndarray) and (values.ndim > 1 or values.dtype.names):
+        return _as_objects(values.tolist())
+    if isinstance(values, pd.DataFrame):
+        return _as_objects(values.to_numpy().tolist())
+    # NumPy would round long integers to doubles if one were missing.
+    if isinstance(values, list) and any(value is None for value in values):
+        return _as_objects(values)
+    return values
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {name: plain_array(values) for name, values in data.items()}
-    lengths = {name: len(values) for name, values in columns.items() if hasattr(values, "__len__")}
+    columns = {name: _as_column(values) for name, values in data.items()}
+    vectors = {
+        name: values
+        for name, values in columns.items()
+        if pd.api.types.is_list_like(values, allow_sets=False) and hasattr(values, "__len__")
+    }
+    if not all(isinstance(values, Mapping) for values in vectors.values()):
+        vectors = {k: values for k, values in vectors.items() if not isinstance(values, Mapping)}
+    lengths = {name: len(values) for name, values in vectors.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must have one length, but have {lengths}. Trim or pad them.")
+    size = next(iter(lengths.values()), 0)
+    for name, values in columns.items():
+        if name not in vectors and not np.isscalar(values):
+            one_a_row = isinstance(values, Mapping) and len(values) == size
+            columns[name] = values if one_a_row else _as_objects([values] * size)
     try:
         return pd.DataFrame(columns)
     except (ValueError, TypeError) as error:
         raise DataError(f"Give each column as a one-dimensional array: {error}") from error
+
+
+def _own_memory(frame: pd.DataFrame) -> pd.DataFrame:
+    """Copy a frame; even under copy-on-write it may share memory with the user's arrays."""
+    frame = frame.copy(deep=True)
+    frame.index = frame.index.copy(deep=True)
+    for position, dtype in enumerate(frame.dtypes.tolist()):
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":
+            frame.isetitem(position, frame.iloc[:, position].array.take(np.arange(len(frame))))
+    return frame
 
 
 def plain_array(values: Any) -> Any:
@@ -46,15 +113,15 @@ def plain_array(values: Any) -> Any:
 def snapshot(data: Any) -> pd.DataFrame:
     """Take a private pandas copy of a table."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPY_ON_WRITE)
+        return _own_memory(data)
     if library_of(data) == "polars" and hasattr(data, "lazy"):
         return pd.DataFrame({s.name: _from_polars(s) for s in data.lazy().collect()})
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
-        return data.to_pandas()
+        return _from_arrow_table(data)
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data, copy=True)
+        return _from_mapping({name: data[name] for name in data.dtype.names})
     raise DataError(
         f"data must be a pandas or polars data frame or a dict of arrays, not "
         f"{type(data).__name__}. For bare matrices use GELModel.from_arrays."
@@ -69,10 +136,19 @@ def column_names(frame: pd.DataFrame) -> dict[str, list[Any]]:
     return names
 
 
+def has_labels_of(values: pd.Series, index: pd.Index) -> bool:
+    """Tell whether a series has one value for each label of an index."""
+    own = values.index
+    if own.equals(index):
+        return True
+    comparable = own.nlevels == index.nlevels and own.is_unique and index.is_unique
+    return comparable and bool(index.isin(own).all())
+
+
 def align(values: Any, index: pd.Index, label: str) -> pd.Series:
     """Line up a separate array with the rows of the data: a Series by label, the rest by order."""
     if isinstance(values, pd.Series) and not values.index.equals(index):
-        if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+        if not has_labels_of(values, index):
             raise DataError(
                 f"The index of {label} does not match the data's. Align them, or pass "
                 ".to_numpy() to match rows by position."

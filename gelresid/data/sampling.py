@@ -11,7 +11,7 @@ from scipy import sparse
 from gelresid.checks import counted
 from gelresid.data.serial import Smoothing
 from gelresid.exceptions import DataError, UnsupportedError
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import FloatArray, IntArray
 
 _MAX_SMOOTHING_CELLS = 300_000_000
 
@@ -98,6 +98,11 @@ class Sampling:
         spread = self.to_rows(unit_weights)
         return spread / spread.sum()
 
+    def in_order(self, order: IntArray) -> "Sampling":
+        """Put the units, which must be the rows, in another order."""
+        matrix = sparse.eye_array(self.n_rows, format="csr") if self.matrix is None else self.matrix
+        return replace(self, matrix=matrix[order])
+
     def smoothed(self, smoothing: Smoothing) -> "Sampling":
         """Average each row with its neighbours; rows without a full window start no unit."""
         taps = smoothing.taps(most=self.n_rows)
@@ -114,14 +119,14 @@ class Sampling:
         return replace(self, matrix=matrix, smoothing=smoothing)
 
     def resampled(self, counts: FloatArray) -> "Sampling":
-        """Give the scheme of a bootstrap sample, whose units are independent draws."""
+        """Give the map of a bootstrap sample, whose units are independent draws."""
         return replace(self, counts=counts, smoothing=None)
 
 
 def make_sampling(
     n_rows: int, weights: FloatArray | None, copies: FloatArray | None, groups: pd.Series | None
 ) -> Sampling:
-    """Build the scheme for checked weights and cluster labels."""
+    """Build the map for checked weights and cluster labels."""
     if weights is not None:
         weights = weights / weights.max()
         weights /= np.average(weights, weights=copies)

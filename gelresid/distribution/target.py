@@ -10,7 +10,7 @@ from gelresid import checks
 from gelresid.estimation.fit import Fit, shrink_probabilities
 from gelresid.exceptions import BandwidthWarning, GELWarning, InputError, UnsupportedError, warn
 from gelresid.expressions.expression import Expansion, Expression
-from gelresid.formula.equation import require_defined
+from gelresid.expressions.validation import require_defined
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.differences import has_jump
 from gelresid.smoothing.bandwidths import select_bandwidth

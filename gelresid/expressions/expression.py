@@ -1,6 +1,6 @@
 """A function of the parameters with one value a row, and its derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -9,6 +9,7 @@ import numpy as np
 
 from gelresid.exceptions import FormulaError, GELError
 from gelresid.expressions.jets import Jet
+from gelresid.expressions.nodes import call
 from gelresid.numerics import differences
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import cross
@@ -28,7 +29,7 @@ class Variable:
         return params[self.span] @ self.loadings
 
 
-class Node(Protocol):
+class Differentiable(Protocol):
     """A part of an expression; ``inputs`` numbers the variables that it depends on."""
 
     @property
@@ -38,7 +39,7 @@ class Node(Protocol):
 
 
 @dataclass(frozen=True)
-class Constant:
+class Fixed:
     """A value that involves no parameter."""
 
     value: Any
@@ -65,26 +66,26 @@ class Input:
 
 @dataclass(frozen=True)
 class Exact:
-    """An operation whose derivatives are known."""
+    """An operation whose derivatives are known; the last arguments are passed as ``keywords``."""
 
-    rule: Callable[..., Jet]
-    arguments: tuple[Node, ...]
+    rule: Callable[..., Any]
+    arguments: tuple[Differentiable, ...]
+    keywords: tuple[str, ...] = ()
 
     @cached_property
     def inputs(self) -> frozenset[int]:
         return frozenset().union(*(argument.inputs for argument in self.arguments))
 
     def evaluate(self, variables: Sequence[Jet]) -> Jet:
-        return self.rule(*[argument.evaluate(variables) for argument in self.arguments])
+        jets = [argument.evaluate(variables) for argument in self.arguments]
+        return call(self.rule, jets, self.keywords) if self.keywords else self.rule(*jets)
 
 
 @dataclass(frozen=True)
 class Numerical(Exact):
-    """A call to a function of the user's; the last arguments are passed as ``keywords``."""
+    """A call to a function of arrays, which is differentiated by differences."""
 
-    rule: Callable[..., Any]
     label: str = ""
-    keywords: tuple[str, ...] = ()
 
     def evaluate(self, variables: Sequence[Jet]) -> Jet:
         moving = sorted(number for number in self.inputs if variables[number].first)
@@ -93,7 +94,7 @@ class Numerical(Exact):
             plain = [Jet(variable.value) for variable in variables]
             for number, amount in zip(moving, shift, strict=True):
                 plain[number].value = plain[number].value + amount
-            return self._call([argument.evaluate(plain).value for argument in self.arguments])
+            return self.apply([argument.evaluate(plain).value for argument in self.arguments])
 
         value = shifted(np.zeros(len(moving)))
         sizes = np.array([np.abs(variables[number].value).mean() for number in moving])
@@ -103,11 +104,10 @@ class Numerical(Exact):
         bends = {(moving[i], moving[j]): second[i, j] for i, j in pairs}
         return Jet(value, dict(zip(moving, first, strict=True)), bends)
 
-    def _call(self, values: list[Any]) -> FloatArray:
-        split = len(values) - len(self.keywords)
-        named = dict(zip(self.keywords, values[split:], strict=True))
+    def apply(self, values: list[Any]) -> FloatArray:
+        """Call the function on the values of its arguments."""
         try:
-            return np.asarray(self.rule(*values[:split], **named), dtype=float)
+            return np.asarray(call(self.rule, values, self.keywords), dtype=float)
         except GELError:
             raise
         except Exception as error:
@@ -121,7 +121,7 @@ class Numerical(Exact):
 class Expression:
     """A scalar function of the parameters in each of ``size`` rows."""
 
-    root: Node
+    root: Differentiable
     variables: tuple[Variable, ...]
     size: int
     start: FloatArray
@@ -164,13 +164,19 @@ class Expression:
             self._latest["at"] = (params.tobytes(), latest)
         return latest
 
-    @property
+    def parts(self) -> Iterator[Differentiable]:
+        """Visit each part once, from left to right."""
+        stack, seen = [self.root], set()
+        while stack:
+            if id(part := stack.pop()) not in seen:
+                seen.add(id(part))
+                yield part
+                stack += reversed(getattr(part, "arguments", ()))
+
+    @cached_property
     def numerical(self) -> bool:
         """Tell whether some derivatives are numerical, so that smoothness is not assured."""
-        nodes = [self.root]
-        while nodes and not isinstance(nodes[-1], Numerical):
-            nodes += getattr(nodes.pop(), "arguments", ())
-        return bool(nodes)
+        return any(isinstance(part, Numerical) for part in self.parts())
 
     @cached_property
     def hessian_blocks(self) -> list[tuple[slice, slice]]:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from gelresid.expressions.jets import Jet, chain, multiply, select
+from gelresid.expressions.jets import Jet, chain, divide, multiply, select, subtract
 
 
 def _phi(x: Any) -> Any:
@@ -43,6 +44,11 @@ _DERIVATIVES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
     special.logit: lambda x, f: (1 / (x - x**2), (2 * x - 1) / (x - x**2) ** 2),
     special.ndtr: lambda x, f: (_phi(x), -x * _phi(x)),
     special.ndtri: lambda x, f: (1 / _phi(f), f / _phi(f) ** 2),
+    special.gamma: lambda x, f: (
+        f * special.digamma(x),
+        f * (special.digamma(x) ** 2 + special.polygamma(1, x)),
+    ),
+    special.digamma: lambda x, f: (special.polygamma(1, x), special.polygamma(2, x)),
     special.gammaln: lambda x, f: (special.digamma(x), special.polygamma(1, x)),
 }
 
@@ -60,10 +66,32 @@ class Smooth:
         return chain(a, value, *_DERIVATIVES[self.function](a.value, value))
 
 
-def normal_density(a: Jet) -> Jet:
-    """Give the standard normal density."""
-    x, value = a.value, _phi(a.value)
-    return chain(a, value, -x * value, (x * x - 1) * value)
+def logarithm(x: Jet, base: Jet | None = None) -> Jet:
+    """Give the natural logarithm, or that to a base."""
+    natural = Smooth(np.log)
+    return natural(x) if base is None else divide(natural(x), natural(base))
+
+
+def _standardised(x: Jet, mean: Jet | None, sd: Jet | None) -> Jet:
+    x = x if mean is None else subtract(x, mean)
+    return x if sd is None else divide(x, _positive(sd))
+
+
+def _positive(sd: Jet) -> Jet:
+    return Jet(np.where(sd.value > 0, sd.value, np.nan), sd.first, sd.second)
+
+
+def normal_cdf(q: Jet, mean: Jet | None = None, sd: Jet | None = None) -> Jet:
+    """Give the normal distribution function."""
+    return Smooth(special.ndtr)(_standardised(q, mean, sd))
+
+
+def normal_density(x: Jet, mean: Jet | None = None, sd: Jet | None = None) -> Jet:
+    """Give the normal density."""
+    z = _standardised(x, mean, sd)
+    value = _phi(z.value)
+    density = chain(z, value, -z.value * value, (z.value * z.value - 1) * value)
+    return density if sd is None else divide(density, sd)
 
 
 def _off_zero(base: Any, derivative: Any) -> Any:
@@ -75,13 +103,15 @@ def power(a: Jet, b: Jet) -> Jet:
     """Give ``a ** b``."""
     x, y = a.value, b.value
     value = x**y
+    if not a.first and not b.first:
+        return Jet(value)
     if not b.first:
         slope, bend = y * x ** (y - 1), y * (y - 1) * x ** (y - 2)
         return chain(a, value, _off_zero(x, slope), _off_zero(x, bend))
-    logarithm = Jet(_off_zero(x, np.log(x)))
+    log_a = Jet(_off_zero(x, np.log(x)))
     if a.first:
-        logarithm = chain(a, logarithm.value, _off_zero(x, 1 / x), _off_zero(x, -1 / x**2))
-    return chain(multiply(logarithm, b), value, value, value)
+        log_a = chain(a, log_a.value, _off_zero(x, 1 / x), _off_zero(x, -1 / x**2))
+    return chain(multiply(log_a, b), value, value, value)
 
 
 def square_root(a: Jet) -> Jet:
@@ -95,14 +125,24 @@ def _kinked(condition: Any, a: Jet, b: Jet) -> Jet:
     return chain(chosen, chosen.value, 1.0, 0.0)
 
 
-def maximum(a: Jet, b: Jet) -> Jet:
-    """Give the larger of two values, or NaN if either is."""
-    return _kinked(a.value >= b.value, a, b)
+def maximum(a: Jet, b: Jet, /, *more: Jet) -> Jet:
+    """Give the largest of some values, or NaN if any is."""
+    return reduce(lambda u, v: _kinked(u.value >= v.value, u, v), (b, *more), a)
 
 
-def minimum(a: Jet, b: Jet) -> Jet:
-    """Give the smaller of two values, or NaN if either is."""
-    return _kinked(a.value <= b.value, a, b)
+def minimum(a: Jet, b: Jet, /, *more: Jet) -> Jet:
+    """Give the smallest of some values, or NaN if any is."""
+    return reduce(lambda u, v: _kinked(u.value <= v.value, u, v), (b, *more), a)
+
+
+def same(x: Jet) -> Jet:
+    """Give the argument."""
+    return x
+
+
+def filled(x: Jet, value: Jet) -> Jet:
+    """Give ``value`` where ``x`` is NaN, and ``x`` elsewhere."""
+    return select(np.isnan(x.value), value, x)
 
 
 def _with_derivatives(series: list[float]) -> np.ndarray:
@@ -133,8 +173,9 @@ def _over_argument(a: Jet, value: Any, slope: Any, bend: Any, series: np.ndarray
     return chain(a, *parts.reshape(3, *np.shape(a.value)))
 
 
-def ihs(y: Jet, theta: Jet) -> Jet:
+def ihs(y: Jet, theta: Jet | None = None) -> Jet:
     """Give ``asinh(theta*y)/theta``, accurately at and near ``theta = 0``."""
+    theta = Jet(np.float64(1.0)) if theta is None else theta
     t = y.value * theta.value
     square = 1 / (1 + t * t)
     slope = np.sqrt(square)
@@ -151,14 +192,19 @@ def ihs(y: Jet, theta: Jet) -> Jet:
 
 def boxcox(y: Jet, lam: Jet) -> Jet:
     """Give ``(y**lam - 1)/lam``, accurately at and near ``lam = 0``."""
-    logarithm = Smooth(np.log)(y)
+    log_y = logarithm(y)
     # A huge finite stand-in for log(0) gives the limit -1/lam and its derivatives.
-    logarithm.value = np.where((y.value == 0) & (lam.value > 0), -1e90, logarithm.value)
-    t = multiply(logarithm, lam)
+    log_y.value = np.where((y.value == 0) & (lam.value > 0), -1e90, log_y.value)
+    t = multiply(log_y, lam)
     growth = np.exp(t.value)
-    return multiply(logarithm, _over_argument(t, np.expm1(t.value), growth, growth, _EXPM1_SERIES))
+    return multiply(log_y, _over_argument(t, np.expm1(t.value), growth, growth, _EXPM1_SERIES))
 
 
-def is_tabulated(function: Any) -> bool:
-    """Tell whether :class:`Smooth` knows a function."""
-    return isinstance(function, np.ufunc) and function in _DERIVATIVES
+def power_less_one(y: Jet, lam: Jet) -> Jet:
+    """Give ``(y**lam - 1)/lam`` as written, which is Box-Cox only where ``y`` is positive."""
+    if np.all(y.value > 0):
+        return boxcox(y, lam)
+    return select(y.value > 0, boxcox(y, lam), divide(subtract(power(y, lam), Jet(1.0)), lam))
+
+
+SMOOTH_UFUNCS = tuple(_DERIVATIVES)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gelresid.data import frames
 from gelresid.exceptions import DataError
+from gelresid.formula.tokens import quote
 
 
 def _columns(values: Any, prefix: str, label: str) -> dict[str, Any]:
@@ -46,16 +47,17 @@ def to_frame_and_formula(endog: Any, exog: Any, instruments: Any) -> tuple[Any, 
     terms: dict[str, list[str]] = {label: [] for label in parts}
     for label, part in parts.items():
         for name, values in part.items():
-            name, series = name.replace("`", "'"), frames.align(values, index, label)
+            series = frames.align(values, index, label)
             while name in columns and not columns[name].equals(series):
                 name += "_"
             columns[name] = series
-            terms[label].append(f"`{name}`" if not name.isidentifier() else name)
-    formula = f"{terms['endog'][0]} ~ {' + '.join(['0', *terms['exog']])}"
+            terms[label].append(name)
+    written = {label: list(map(quote, names)) for label, names in terms.items()}
+    formula = f"{written['endog'][0]} ~ {' + '.join(['0', *written['exog']])}"
     if instruments is not None:
-        formula += f" | {' + '.join(['0', *terms['instruments']])}"
+        formula += f" | {' + '.join(['0', *written['instruments']])}"
     frame = pd.DataFrame({name: series.array for name, series in columns.items()}, index=index)
-    return frame, formula, [term.strip("`") for term in terms["exog"]]
+    return frame, formula, terms["exog"]
 
 
 def label_columns(exog: Any, names: list[str]) -> Any:

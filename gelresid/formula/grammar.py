@@ -1,99 +1,97 @@
 """The top-level shape of a formula: its two sides and its instruments."""
 
 import functools
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gelresid.exceptions import FormulaError
-from gelresid.formula.tokens import closing, point_at, tokenize
+from gelresid.exceptions import FormulaError, UnsupportedError
+from gelresid.formula.parser import Syntax, parse
+from gelresid.formula.tokens import Token, split, tokenize, written
+
+_TERMS = "the terms {}"
 
 
 @dataclass(frozen=True)
 class Parts:
-    """A formula in two-part form; ``instruments`` is None when none were written."""
+    """The parts of a formula, whichever way its instruments were written.
 
-    left: str
-    right: str
-    instruments: str | None
-    needs_terms: bool = False
+    ``instruments`` lists all of them. A formula has either that, or ``endogenous`` and
+    ``excluded``, or ``[x ~ z]`` within ``right``, or none of these. ``texts`` holds the left
+    side, the right side and any instruments as they were written.
+    """
 
+    left: Syntax
+    right: Syntax
+    texts: tuple[str, ...]
+    instruments: Syntax | None = None
+    endogenous: Syntax | None = None
+    excluded: Syntax | None = None
 
-def _split(text: str, separator: str) -> list[str]:
-    cuts = [t.start for t in tokenize(text) if t.text == separator and t.depth == 0]
-    edges = zip([-1, *cuts], [*cuts, len(text)], strict=True)
-    return [text[before + 1 : end].strip() for before, end in edges]
+    @functools.cached_property
+    def brackets(self) -> list[Syntax]:
+        """List the pieces of the form ``[x ~ z]``."""
+        return [piece for piece in self.right.walk() if piece.kind == "endogenous"]
 
-
-def _drops_intercept(terms: str) -> bool:
-    outer = "".join(f" {token.text}" for token in tokenize(terms) if token.depth == 0)
-    return re.search(r"(^| \+) 0( [+-]|$)| - 1( [+-]|$)", outer) is not None
-
-
-def _require_one_intercept(exogenous: str, others: list[str]) -> None:
-    if any(map(_drops_intercept, others)) and not _drops_intercept(exogenous):
-        raise FormulaError(
-            "The intercept is exogenous, so remove it among the exogenous terms, as in "
-            "'y ~ 0 + w | x | z'. To treat it otherwise, list all instruments after one '|'."
-        )
+    @property
+    def declares_endogenous(self) -> bool:
+        """Tell whether the endogenous terms are listed apart from the others."""
+        return self.endogenous is not None or bool(self.brackets)
 
 
-def _expand_brackets(right: str) -> tuple[str, str] | None:
-    """Rewrite ``w + [x ~ z]`` as its regressors and its instruments."""
-    tokens = tokenize(right)
-    blocks = []
-    for position, token in enumerate(tokens):
-        if token.text == "[" and token.depth == 0:
-            end = tokens[closing(tokens, position)].start
-            sides = _split(right[token.start + 1 : end], "~")
-            if len(sides) > 2 or not all(sides):
-                raise FormulaError(
-                    f"Write brackets as [endogenous ~ instruments].{point_at(right, token.start)}"
-                )
-            if len(sides) == 2:
-                blocks.append((token.start, end, sides))
-    _require_one_intercept(right, [side for *_, sides in blocks for side in sides])
-    regressors = instruments = right
-    for start, end, (endogenous, excluded) in reversed(blocks):
-        regressors = f"{regressors[:start]}({endogenous}){regressors[end + 1 :]}"
-        instruments = f"{instruments[:start]}({excluded}){instruments[end + 1 :]}"
-    return (regressors, instruments) if blocks else None
-
-
-def _second_formula(instruments: str) -> str:
-    *left, right = _split(instruments, "~")
-    if any(left) or len(left) > 1 or not right or len(_split(right, "|")) > 1:
+def _second_formula(instruments: str) -> list[Token]:
+    *left, right = split(tokenize(instruments), "~")
+    if any(left) or len(left) > 1 or not right or len(split(right, "|")) > 1:
         raise FormulaError(
             f"instruments={instruments!r} must be a single list of terms, such as '~ z1 + z2 + w'."
         )
     return right
 
 
-@functools.lru_cache(maxsize=256)
-def split_formula(formula: str, instruments: str | None) -> Parts:
-    """Bring each way of writing instruments to the two-part form."""
-    sides = _split(formula, "~")
-    if len(sides) != 2 or not all(sides):
+def _after_the_tilde(formula: str, sides: Sequence[list[Token]]) -> list[list[Token]]:
+    """Cut the right side at its bars, with fixest's ``w | x ~ z`` as ``w | x | z``."""
+    if (
+        not all(sides)
+        or len(sides) not in (2, 3)
+        or (len(sides) == 3 and len(split(sides[1], "|")) < 2)
+    ):
         raise FormulaError(
-            f"{formula!r} needs one '~' with something on each side, as in 'y ~ x | z'. "
-            "With no regressors, write 'residual ~ 0 | z'."
+            f"{formula!r} needs one '~' with something on each side, as in 'y ~ x | z', or a "
+            "second after a bar, as in 'y ~ w | x ~ z'. With no regressors, write "
+            "'residual ~ 0 | z'. To negate a condition, write '!'."
         )
-    left, (right, *after) = sides[0], _split(sides[1], "|")
-    if len(after) > 2 or not all([right, *after]):
+    pieces = split(sides[1], "|")
+    if len(sides) == 3:
+        if len(pieces) == 3 and (effects := written(pieces.pop(1))) not in ("0", ""):
+            raise UnsupportedError(
+                f"Fixed effects ({effects}) cannot be absorbed. List them as factors among the "
+                "exogenous terms, as in 'y ~ w + C(state) | x ~ z'."
+            )
+        pieces += split(sides[2], "|")
+    if len(pieces) > 3 or not all(pieces):
         raise FormulaError(
             f"{formula!r} has an empty part or more than two bars. Write 'y ~ regressors | "
             "instruments' or 'y ~ exogenous | endogenous | excluded instruments'."
         )
-    bracketed = _expand_brackets(right)
-    if bool(after) + (bracketed is not None) + (instruments is not None) > 1:
+    return pieces
+
+
+@functools.lru_cache(maxsize=256)
+def parse_formula(formula: str, instruments: str | None, legacy: bool = False) -> Parts:
+    """Read a formula, with any instruments that were given apart from it."""
+    sides = split(tokenize(formula), "~")
+    pieces = _after_the_tilde(formula, sides)
+    ways = (len(pieces) > 1) + (instruments is not None)
+    pieces += [] if instruments is None else [_second_formula(instruments)]
+    texts = tuple(map(written, [sides[0], *pieces]))
+    left = parse(sides[0], legacy=legacy)
+    right, *after = (parse(piece, _TERMS, legacy) for piece in pieces)
+    if len(after) == 2:
+        parts = Parts(left, right, texts, endogenous=after[0], excluded=after[1])
+    else:
+        parts = Parts(left, right, texts, after[0] if after else None)
+    if ways + bool(parts.brackets) > 1:
         raise FormulaError(
             f"{formula!r} is given instruments twice. Use just one of '|', '[x ~ z]' and "
             "instruments=."
         )
-    if bracketed:
-        return Parts(left, *bracketed, needs_terms=True)
-    if len(after) == 2:
-        _require_one_intercept(right, after)
-        return Parts(left, f"{right} + {after[0]}", f"{right} + {after[1]}", needs_terms=True)
-    if instruments is not None:
-        return Parts(left, right, _second_formula(instruments))
-    return Parts(left, right, after[0] if after else None)
+    return parts

@@ -4,31 +4,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from formulaic import ModelSpec
 
 from gelresid import checks
 from gelresid.exceptions import DataError, FormulaError, IdentificationError
+from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.expression import Variable
-from gelresid.formula.code import Evaluator
+from gelresid.formula.design import Design, Layout
 from gelresid.formula.parameters import Parameters
-from gelresid.formula.terms import Design, build_design
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import Whitening, whiten
 
 
 @dataclass(frozen=True)
 class LinearIndex:
-    """A design in the solver's basis: ``loadings`` is ``basis`` times the design's columns."""
+    """A design in the solver's basis: ``loadings`` is ``basis`` times the design's columns.
 
-    spec: ModelSpec
+    ``names`` are those of the columns, and ``name`` is the one given in ``linear()``.
+    """
+
+    layout: Layout
     names: list[str]
     basis: FloatArray
     loadings: FloatArray
+    name: str | None = None
 
-    def on(self, evaluator: Evaluator) -> "LinearIndex":
-        """Rebuild the index on other rows."""
-        matrix = build_design(self.spec, evaluator).matrix
-        return LinearIndex(self.spec, self.names, self.basis, self.basis @ matrix)
+    def loadings_on(self, evaluator: Evaluator) -> FloatArray:
+        """Rebuild the loadings on other rows."""
+        return self.basis @ self.layout.matrix(evaluator)
 
 
 def describe_dependence(whitening: Whitening, names: Sequence[str]) -> str:
@@ -50,7 +52,7 @@ def require_rows(rows: int, columns: int, noun: str) -> None:
         )
 
 
-def orthonormalise(design: Design, weights: FloatArray | None) -> LinearIndex:
+def orthonormalise(design: Design, weights: FloatArray | None, name: str | None) -> LinearIndex:
     """Turn a design into an index, in its own memory."""
     require_rows(design.matrix.shape[1], len(design.names), "regressor")
     whitening = whiten(design.matrix, weights)
@@ -60,7 +62,7 @@ def orthonormalise(design: Design, weights: FloatArray | None) -> LinearIndex:
             "Remove one column of each such set."
         )
     loadings = whitening.overwrite(design.matrix)
-    return LinearIndex(design.spec, design.names, whitening.basis, loadings)
+    return LinearIndex(design.layout, design.names, whitening.basis, loadings, name)
 
 
 def list_parameters(indexes: list[LinearIndex], starts: dict[str, float]) -> Parameters:
@@ -71,6 +73,7 @@ def list_parameters(indexes: list[LinearIndex], starts: dict[str, float]) -> Par
         span = slice(len(names), len(names) + len(index.names))
         basis[span, span] = index.basis.T
         prefix = f"linear{number}:" if set(names) & set(index.names) else ""
+        prefix = prefix if index.name is None else f"{index.name}_"
         names += [prefix + name for name in index.names]
     if len({*names, *starts}) < len(basis):
         repeated = {name for name in [*names, *starts] if [*names, *starts].count(name) > 1}

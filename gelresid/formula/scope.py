@@ -1,246 +1,358 @@
-"""What the names in a formula stand for."""
+"""What the names in a formula stand for: from the tree as written to the tree to evaluate."""
 
-import contextlib
-import copy
-import keyword
 import types
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.data import frames
-from gelresid.exceptions import DataError, FormulaError, GELWarning, warn
-from gelresid.formula import functions
-from gelresid.formula.tokens import Token, alias, closing, point_at, quote, tokenize
+from gelresid.data.table import Table
+from gelresid.exceptions import DataWarning, FormulaError, GELWarning, StorageError, warn
+from gelresid.expressions import table as language
+from gelresid.expressions.evaluator import Evaluator
+from gelresid.expressions.function import Function
+from gelresid.expressions.nodes import Apply, Column, Constant, Node, Parameter, Residual, Shift
+from gelresid.formula.labels import Labels, name_of
+from gelresid.formula.parser import Syntax, too_deep
+from gelresid.formula.variables import ABSENT, Variables, has_rows, numpy_spelling
 
-_LITERALS = {"TRUE": "True", "FALSE": "False", "NULL": "None"}
-# Star imports bring in namesakes of the built-in functions that do something else.
-_NAMESAKES = {"builtins", "math", "numpy", "scipy", "sklearn", "sympy", "patsy", "formulaic"}
-_ABSENT: Any = object()
-RESIDUAL = alias("resid", function=True)
+_COLLECTIONS = {"list": "[,]", "tuple": "(,)", "dict": "{:}", "slice": "[:]", "subscript": "[]"}
+_SHIFTS = ("lag", "lead", "diff")
+_MISPLACED = {
+    "dot": "'.' stands for the other columns only in a list of terms. Name a column here.",
+    "endogenous": "[endogenous ~ instruments] may stand only among the terms of the right side.",
+}
 
 
-class Column(NamedTuple):
-    """A variable with one value a row, shifted down by ``lag`` rows."""
-
-    name: str
-    lag: int = 0
+def _no_index(syntax: Syntax) -> Node:
+    raise FormulaError(f"linear() cannot stand here. Use a parameter.{syntax.token.pointer}")
 
 
 class Scope:
-    """Rewrites formulas in aliases, and remembers what each alias means.
+    """Resolves pieces of a formula, each to one node wherever it is written.
 
-    A name is sought among the parameters, the columns, the caller's variables and the built-in
-    constants, in that order. A name before a bracket is a function, so columns never hide those.
-    ``borrowed`` keeps what was taken from the caller: later changes there do not reach the model.
+    A name is sought among the parameters, the columns, the caller's variables and the constants of
+    the language, in that order. A name before a bracket is a function, so columns never hide those.
+    ``residual`` is what ``resid`` stands for, and ``linear`` resolves a call of that function.
     """
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        parameters: Collection[str],
-        caller: Mapping[str, Any],
-        *,
-        trusted: bool = True,
-    ) -> None:
-        self.frame = frame
-        self.labels = frames.column_names(frame)
-        self.parameters = {name: alias(quote(name)) for name in parameters}
-        self.caller = caller
-        self.trusted = trusted
-        self.borrowed: dict[str, Any] = {}
-        self.objects: dict[str, Any] = {}
-        self.columns: dict[str, Column] = {}
+    def __init__(self, table: Table, parameters: Collection[str], variables: Variables) -> None:
+        self.table, self.parameters, self.variables = table, parameters, variables
+        self.labels = Labels(table)
+        self.residual: Residual | None = None
+        self.linear: Callable[[Syntax], Node] = _no_index
         self.used: set[str] = set()
+        self._names: dict[str, Node] = {}
+        self._calls: dict[str, Node] = {}
+        self._depth = 0
+        self._picking = False
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"caller": {}}
+    def is_special(self, syntax: Syntax, *names: str) -> bool:
+        """Tell whether a piece calls one of some words of the language, not a namesake of it."""
+        return syntax.callee in names and not self.variables.hides_function(str(syntax.callee))
 
-    def translate(self, text: str, *, terms: bool = False, residual: bool = False) -> str:
-        """Rewrite arithmetic, or a list of terms, with aliases and Python's spellings."""
-        tokens = tokenize(text)
-        pieces: list[str] = []
-        in_code = [not terms]
-        position = 0
-        while position < len(tokens):
-            token, piece = tokens[position], tokens[position].text
-            del in_code[token.depth + 1 :]
-            if token.kind in ("name", "quoted"):
-                piece, position = self._name(text, tokens, position, residual)
-            elif piece in "([{":
-                call = position > 0 and tokens[position - 1].kind in ("name", "attribute")
-                index = call and self.objects.get(pieces[-1].strip()) is functions.linear
-                in_code.append(not index and (in_code[-1] or call or piece == "{"))
-            elif piece == "^" and in_code[-1]:
-                piece = "**"
-            elif piece in ("^", "**", ".") and not in_code[-1]:
-                _check_term_operator(text, tokens, position)
-            # formulaic reads "f (" as two things, and "a b" must stay two.
-            word = token.kind in ("name", "quoted", "number", "string")
-            pieces.append(f" {piece}" if word else piece)
-            position += 1
-        return "".join(pieces).strip()
+    def resolve(self, syntax: Syntax) -> Node:
+        """Resolve arithmetic."""
+        self._depth += 1
+        try:
+            if self._depth > limits.MAX_OPERATIONS:
+                raise too_deep()
+            syntax = syntax.bare
+            if syntax.kind in ("literal", "blank"):
+                return Constant(self.labels.within(syntax), syntax.value)
+            if syntax.kind == "name" or self.is_special(syntax, "Q"):
+                return self._name(syntax)
+            if syntax.kind in _MISPLACED:
+                raise FormulaError(_MISPLACED[syntax.kind] + syntax.token.pointer)
+            if self.is_special(syntax, "linear"):
+                return self.linear(syntax)
+            label = self.labels.within(syntax)
+            # Beside the residual a column of its name could share a label, so those are not kept.
+            if label in self._calls and "resid" not in self.table:
+                return self._calls[label]
+            node = self._picked(syntax, label) or self._compound(syntax, label)
+            if not node.moves and not self._picking:
+                self._calls[label] = node
+            return node
+        finally:
+            self._depth -= 1
 
-    def _name(self, text: str, tokens: Sequence[Token], at: int, residual: bool) -> tuple[str, int]:
-        """Translate the name at a position; also give the last position that it took up."""
-        token = tokens[at]
-        after = tokens[at + 1].text if at + 1 < len(tokens) else ""
-        if after == "=" and token.depth:
-            return token.text, at
-        if after == "(" and token.text in ("lag", "Q") and not self._is_callers_own(token.text):
-            return self._column_call(text, tokens, at), closing(tokens, at + 1)
-        if residual and token.text == "resid" and "resid" not in self.parameters:
-            if "resid" in self.labels:
+    def constant(self, syntax: Syntax, role: str) -> Any:
+        """Give the value of a piece that must not depend on data or parameters."""
+        node = self.resolve(syntax)
+        if node.moves or node.has_rows:
+            raise FormulaError(
+                f"{role} must be a constant, not {node.label}.{syntax.token.pointer}"
+            )
+        return Evaluator(self.table).value(node)
+
+    # Names
+
+    def _name(self, syntax: Syntax) -> Node:
+        name = name_of(syntax)
+        if name is None:
+            raise FormulaError(
+                f"Q() takes a name in quotes, as in Q('my x').{syntax.token.pointer}"
+            )
+        bare = syntax.kind == "name" and syntax.token.kind == "name"
+        if bare and name == "resid" and self.residual and name not in self.parameters:
+            if name in self.table:
                 warn("resid means the model's residual; write `resid` for the column.", GELWarning)
-            return RESIDUAL, at
-        name = token.text.strip("`")
-        found = self._function(name) if after == "(" else self._value(name)
-        if found is None and token.kind == "name":
-            found = self._method(name) or _LITERALS.get(name)
-            found = found or (name if keyword.iskeyword(name) else None)
-        if found is None:
-            raise FormulaError(self._unknown(name, after == "(") + point_at(text, token.start))
-        return found, at
-
-    def _unknown(self, name: str, called: bool) -> str:
-        if called:
-            hint = checks.suggestion(name, functions.BUILT_IN)
-            return f"{name!r} is neither a built-in function nor one of yours. {hint}"
-        hint = checks.suggestion(name, [*self.labels, *self.parameters])
-        return (
+            return self.residual
+        if node := self._value(name):
+            return node
+        if bare and (member := self._as_member(syntax)):
+            return self.resolve(member)
+        hint = checks.suggestion(name, [*self.table.names, *self.parameters])
+        raise FormulaError(
             f"{name!r} is not a column of the data, a parameter or a variable of yours. {hint} "
-            f"To estimate it, give it a start with params={{{name!r}: ...}}."
+            f"To estimate it, give it a start with params={{{name!r}: ...}}.{syntax.token.pointer}"
         )
 
-    def _value(self, name: str) -> str | None:
-        key = alias(quote(name))
+    def _value(self, name: str) -> Node | None:
         if name in self.parameters:
             self.used.add(name)
-            return key
-        if name in self.labels:
-            self.columns[key] = Column(name)
-            return key
-        value = self._from_caller(name)
-        if value is _ABSENT or (name in functions.CONSTANTS and not self._is_callers_own(name)):
-            value = functions.CONSTANTS.get(name, _ABSENT)
-        elif self._has_rows(value):
-            self.columns[key] = Column(name)
-            self.borrowed[name] = self._rows_of(value, name)
-            return key
-        else:
-            value = self._borrow(name, value)
-        if value is _ABSENT:
-            return None
-        self.objects[key] = value
-        return key
+        if name in self._names:
+            return self._names[name]
+        node = self._look_up(name)
+        if node is not None and not self._picking:
+            self._names[name] = node
+        return node
 
-    def _function(self, name: str) -> str | None:
-        value = self._from_caller(name)
-        if name in functions.BUILT_IN and not (callable(value) and self._is_callers_own(name)):
-            value = functions.BUILT_IN[name]
-        elif callable(value):
-            self._borrow(name, value)
-        else:
+    def _look_up(self, name: str) -> Node | None:
+        if name in self.parameters:
+            return Parameter(name)
+        if name in self.table.columns:
+            return Column(name)
+        value, size = self.variables.find(name), len(self.table)
+        if name in self.table.levels and not has_rows(value, size):
+            if checks.is_number(value):
+                warn(
+                    f"{name!r} means the level of the index, not your variable of that name.",
+                    DataWarning,
+                )
+            return Column(name)
+        if (spelt := numpy_spelling(name)) in language.CONSTANTS and not self.variables.is_own(
+            name
+        ):
+            return Constant(name, language.CONSTANTS[spelt])
+        if name.startswith(("np.", "numpy.")) and (function := language.look_up(name)):
+            return Constant(name, getattr(np, function.name.removeprefix("np.")))
+        if value is ABSENT:
             return None
-        key = alias(name, function=True)
-        self.objects[key] = value
-        return key
+        return self._borrowed(name, value, has_rows(value, size))
 
-    def _method(self, name: str) -> str | None:
-        """Read ``x.mean`` as a method of the column ``x``."""
-        owner, _, method = name.rpartition(".")
-        if owner in self.labels and hasattr(pd.Series, method):
-            return f"{self._value(owner)}.{method}"
-        if owner.endswith((".str", ".dt", ".cat")) and (accessor := self._method(owner)):
-            return f"{accessor}.{method}"
+    def _borrowed(self, name: str, value: Any, by_row: bool, picked: bool = False) -> Node:
+        if self._picking:
+            return Constant(name, value)
+        if by_row:
+            rows = self.variables.borrow_rows(name, value, self.table.frame.index)
+            return Column(name, rows, picked)
+        return Constant(name, self.variables.borrow(name, value))
+
+    def _as_member(self, syntax: Syntax) -> Syntax | None:
+        """Read a name such as ``x.mean`` as a member of the column ``x``."""
+        parts = syntax.value.split(".")
+        for cut in range(len(parts) - 1, 0, -1):
+            owner = ".".join(parts[:cut])
+            known = owner in self.table or (owner == "resid" and self.residual is not None)
+            known = known or has_rows(self.variables.caller.get(owner), len(self.table))
+            if known and hasattr(pd.Series, parts[cut]):
+                member = Syntax("name", owner, (), syntax.token)
+                for part in parts[cut:]:
+                    member = Syntax("attribute", part, (member,), syntax.token)
+                return member
         return None
 
-    def _column_call(self, text: str, tokens: Sequence[Token], at: int) -> str:
-        """Read ``lag(x, k)`` and ``Q("x")`` as columns, so that lags precede dropping rows."""
-        inside = tokens[at + 2 : closing(tokens, at + 1)]
-        name = inside[0].text.strip("`'\"") if inside else ""
-        shift = "".join(token.text for token in inside[2:]) if len(inside) > 1 else "1"
-        if name not in self.labels or not shift.removeprefix("-").isdecimal():
-            raise FormulaError(
-                f"{tokens[at].text}() takes a column of the data, as in log(lag(x, 2)). "
-                f"{checks.suggestion(name, self.labels)}{point_at(text, tokens[at].start)}"
-            )
-        if tokens[at].text == "Q":
-            return str(self._value(name))
-        key = alias(f"lag({quote(name)}{f', {shift}' if len(inside) > 1 else ''})")
-        self.columns[key] = Column(name, int(shift))
-        return key
+    # Parts of the caller's containers
 
-    def _from_caller(self, name: str) -> Any:
-        if name in self.caller:
-            return self.caller[name]
-        root, *path = name.split(".")
-        if root in ("np", "numpy") and len(path) == 1 and functions.safe_in_numpy(path[0]):
-            return getattr(np, path[0])
-        if not self.trusted or not path:
-            return _ABSENT
-        value = self.caller.get(root, np if root in ("np", "numpy") else _ABSENT)
-        for part in path:
-            value = _ABSENT if value is _ABSENT else getattr(value, part, _ABSENT)
-        return value
-
-    def _is_callers_own(self, name: str) -> bool:
-        value = self.caller.get(name, _ABSENT)
-        if value is _ABSENT or isinstance(value, np.ufunc | types.ModuleType):
+    def _is_container(self, name: str, dotted: bool) -> bool:
+        root = name.partition(".")[0]
+        if name in self.table or name in self.parameters or root in self.table:
             return False
-        home = getattr(value, "__module__", None) or ""
-        return not callable(value) or home.partition(".")[0] not in _NAMESAKES
+        value = self.variables.find(root if dotted else name)
+        foreign = value is ABSENT or isinstance(value, types.ModuleType)
+        return not foreign and not (not dotted and has_rows(value, len(self.table)))
 
-    def _borrow(self, name: str, value: Any) -> Any:
-        root, _, rest = name.partition(".")
-        if root in ("np", "numpy") and functions.safe_in_numpy(rest):
-            return value
+    def _picked(self, syntax: Syntax, label: str) -> Node | None:
+        """Take just the part that is used of a variable, as in ``other["z"]``."""
+        if (
+            self._picking
+            or self.table.legacy
+            or syntax.kind not in ("subscript", "attribute", "call")
+        ):
+            return None
+        value = self.variables.caller.get(label, ABSENT)
+        if value is ABSENT:
+            root, called = syntax, False
+            while root.kind in ("subscript", "attribute", "call"):
+                root, called = root.parts[0].bare, root.kind == "call"
+            dotted = (
+                root.kind == "name"
+                and "." in root.value
+                and root.value not in self.variables.caller
+            )
+            if (
+                root.kind != "name"
+                or (called and not dotted)
+                or not self._is_container(root.value, dotted)
+            ):
+                return None
+            self._picking = True
+            try:
+                node = self._compound(syntax, label)
+            finally:
+                self._picking = False
+            if node.moves or node.has_rows or callable(value := Evaluator(self.table).value(node)):
+                return None
+        by_row, index = has_rows(value, len(self.table)), self.table.frame.index
+        if isinstance(value, pd.Series) and not frames.has_labels_of(value, index):
+            by_row, value = (True, value.array) if len(value) == len(index) else (False, value)
+        return self._borrowed(label, value, by_row, picked=True)
+
+    # Operators and calls
+
+    def _compound(self, syntax: Syntax, label: str) -> Node:
+        if syntax.kind == "call":
+            return self._call(syntax, label)
+        operands = tuple([self.resolve(part) for part in syntax.parts])
+        if syntax.kind == "attribute":
+            return Apply(label, self._member(syntax, called=False), operands)
+        if syntax.kind == "chain":
+            tests = zip(syntax.value, operands, operands[1:], strict=False)
+            first, *rest = (
+                Apply(label, language.listed(s), (left, right)) for s, left, right in tests
+            )
+            if len(rest) > limits.MAX_OPERATIONS:
+                raise too_deep()
+            for test in rest:
+                first = Apply(label, language.listed("&"), (first, test))
+            return first
+        name = _COLLECTIONS.get(syntax.kind) or syntax.value + "x" * (syntax.kind == "unary")
+        return Apply(label, language.listed(name), operands)
+
+    def _member(self, syntax: Syntax, called: bool) -> Function:
+        if called and (function := language.look_up(f".{syntax.value}")):
+            return function
+        if not self.variables.trusted:
+            raise StorageError(
+                f"The saved formula uses .{syntax.value}, which is not part of the formula "
+                "language. If you trust the file's author, load it with trust=True."
+            )
+        return language.of_member(syntax.value, called)
+
+    def _function(self, name: str) -> Function | None:
+        listed = language.look_up(name) if name[0].isalpha() else None
+        if self.table.legacy and listed is not None and listed.reach == "summary":
+            listed = language.look_up(f"np.{name}") or listed
+        if listed is not None and not self.variables.hides_function(name):
+            return listed
+        value = self.variables.find(name)
         if not callable(value):
-            with contextlib.suppress(TypeError, copy.Error):
-                value = copy.deepcopy(value)
-        self.borrowed[name] = value
-        return value
+            return None
+        function = language.of_callable(name, value)
+        if not self._picking:
+            self.variables.borrow(name, value)
+        return function
 
-    def _has_rows(self, value: Any) -> bool:
-        value = frames.plain_array(value)
-        arrays = list | np.ndarray | pd.Categorical
-        return isinstance(value, pd.Series) or (
-            isinstance(value, arrays) and np.shape(value)[:1] == (len(self.frame),)
+    def _call(self, syntax: Syntax, label: str) -> Node:
+        if self.is_special(syntax, *_SHIFTS):
+            return self._shift(syntax, label)
+        callee, *written = syntax.parts
+        function = self._function(callee.value) if callee.kind == "name" else None
+        if function is None and callee.kind == "name":
+            if (member := self._as_member(callee)) is None:
+                hint = checks.suggestion(callee.value, language.NAMES)
+                raise FormulaError(
+                    f"{callee.value!r} is neither a built-in function nor one of yours. {hint}"
+                    f"{callee.token.pointer}"
+                )
+            callee = member
+        if function is None:
+            method = callee.kind == "attribute"
+            member = callee if method else Syntax("attribute", "__call__", (), callee.token)
+            function, written = (
+                self._member(member, True),
+                [callee.parts[0] if method else callee, *written],
+            )
+        keywords = syntax.value
+        if function.listed:
+            keywords = tuple(keyword.replace(".", "_") for keyword in keywords)
+            if "state" in keywords:
+                raise FormulaError(f"In {label}, there is no argument 'state'. Remove it.")
+        if function.arity is not None and (keywords or len(written) != function.arity):
+            count = function.arity - function.name.startswith(".")
+            raise FormulaError(f"In {label}, give just {count} unnamed argument(s).")
+        if (
+            function.name in ("np.min", "np.max")
+            and len(written) - len(keywords) == 2
+            and written[1].bare.value == 0
+        ):
+            warn(
+                f"In {label}, 0 is an axis, so this is one number for all rows. To compare with "
+                f"zero row by row, write p{function.name[3:]}(x, 0).",
+                GELWarning,
+            )
+        if not written and function.reach in ("summary", "learn"):
+            raise FormulaError(f"{label} needs a column as its first argument.")
+        return Apply(label, function, tuple([self.resolve(part) for part in written]), keywords)
+
+    # Lags
+
+    def shift_arguments(self, syntax: Syntax) -> tuple[Syntax, list[int], int]:
+        """Give what a lag, lead or difference shifts, by how many periods, and how many times."""
+        given = dict(
+            zip(
+                ("x", "k", "differences"),
+                syntax.parts[1 : len(syntax.parts) - len(syntax.value)],
+                strict=False,
+            )
         )
-
-    def _rows_of(self, value: Any, name: str) -> Any:
-        if np.ndim(value) == 2:
-            return np.array(value, dtype=float)
-        return frames.align(value, self.frame.index, repr(name))
-
-    def column(self, name: str) -> pd.Series:
-        """Fetch a column of the data by name."""
-        if name not in self.labels:
-            raise DataError(f"{name!r} is not a column. {checks.suggestion(name, self.labels)}")
-        if len(self.labels[name]) > 1:
-            raise DataError(f"Several columns are named {name!r}. Rename or drop all but one.")
-        return self.frame[self.labels[name][0]]
-
-    def fetch(self, column: Column) -> Any:
-        """Fetch a variable, on all rows of the data."""
-        if column.name in self.borrowed:
-            return self.borrowed[column.name]
-        values = self.column(column.name)
-        return values.shift(column.lag) if column.lag else values
-
-
-def _check_term_operator(text: str, tokens: Sequence[Token], at: int) -> None:
-    if tokens[at].text == ".":
-        raise FormulaError(
-            f"'.' for all other columns is not supported: list the terms."
-            f"{point_at(text, tokens[at].start)}"
+        for keyword, part in zip(reversed(syntax.value), reversed(syntax.parts), strict=False):
+            given["k" if keyword in ("n", "lag") else keyword] = part
+        allowed = {"x", "k", "differences"} if syntax.callee == "diff" else {"x", "k"}
+        if "x" not in given or set(given) - allowed or len(given) != len(syntax.parts) - 1:
+            raise FormulaError(
+                f"{syntax.callee}() takes an expression and a number of periods, as in "
+                f"{syntax.callee}(log(x), 2).{syntax.token.pointer}"
+            )
+        periods, times = (
+            checks.as_list(self.constant(given[key], f"The {role}")) if key in given else [1]
+            for key, role in (("k", "number of periods"), ("differences", "order of a difference"))
         )
-    if at and tokens[at - 1].kind in ("name", "quoted"):
-        warn(
-            f"In a list of terms '^' crosses terms, so a power of {tokens[at - 1].text} is just "
-            f"{tokens[at - 1].text}, as in R. For the power write I({tokens[at - 1].text}^2).",
-            GELWarning,
+        whole = all(
+            checks.is_number(count) and count % 1 == 0
+            for count in periods[: limits.MAX_TERMS] + times
         )
+        if (
+            not whole
+            or not 0 < len(periods) <= limits.MAX_TERMS
+            or len(times) != 1
+            or not 0 < times[0] <= limits.MAX_DEGREE
+        ):
+            raise FormulaError(
+                f"{syntax.callee}() takes a whole number of periods, or up to {limits.MAX_TERMS:,} "
+                "of them as in 1:2, and an order from 1 to "
+                f"{limits.MAX_DEGREE}.{syntax.token.pointer}"
+            )
+        return given["x"], list(map(int, periods)), int(times[0])
+
+    def _shift(self, syntax: Syntax, label: str) -> Node:
+        operand, periods, times = self.shift_arguments(syntax)
+        if len(periods) > 1:
+            raise FormulaError(
+                f"{label} is several columns, so it must stand by itself in a list of terms. Put "
+                "any function inside it, as in lag(log(x), 1:2)."
+            )
+        node = self.resolve(operand)
+        for _ in range(times):
+            node = Shift(
+                label,
+                node,
+                -periods[0] if syntax.callee == "lead" else periods[0],
+                syntax.callee == "diff",
+            )
+        return node

@@ -1,201 +1,279 @@
-"""Lists of terms, turned into design matrices by formulaic."""
+"""Lists of terms, expanded into products of variables. formulaic sees only placeholders."""
 
 import functools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
 
 from gelresid import checks, limits
-from gelresid.data import columns
-from gelresid.exceptions import DataError, FormulaError, GELError
-from gelresid.formula import code
-from gelresid.formula.tokens import column_label, restore
-from gelresid.numerics.arrays import FloatArray
+from gelresid.exceptions import FormulaError, GELWarning, warn
+from gelresid.expressions.nodes import Constant, Node, Parameter
+from gelresid.formula.parser import COMPARISONS, Syntax, too_deep
+from gelresid.formula.scope import Scope
+
+# The variables of one term, by their numbers.
+Product = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Design:
-    """A design matrix, one column of the model a row, and the spec that rebuilds it."""
+class Term:
+    """A product of variables, times a number."""
 
-    matrix: FloatArray
-    names: list[str]
-    spec: ModelSpec
-
-
-def _count_terms(node: Any) -> float:
-    """Bound the work of expanding a parsed list of terms, without expanding it."""
-    total = 0.0
-    while isinstance(node, ASTNode) and node.operator.symbol in "+-":
-        node, *others = node.args
-        total += sum(map(_count_terms, others))
-    if not isinstance(node, ASTNode):
-        return total + 1
-    sizes = [_count_terms(argument) for argument in node.args]
-    if node.operator.symbol in ("^", "**"):
-        order = getattr(node.args[1], "token", "")
-        if not order.isdecimal() or int(order) > limits.MAX_DEGREE:
-            return math.inf
-        # formulaic visits every ordered tuple of terms, about ten for each one that it keeps.
-        return total + max(min(sizes[0], 1e6) ** int(order) / 10, sizes[0])
-    if node.operator.symbol == ":":
-        return total + math.prod(sizes)
-    return total + sum(sizes) + (math.prod(sizes) if node.operator.symbol == "*" else 0)
-
-
-@functools.lru_cache(maxsize=256)
-def _parse(text: str) -> Any:
-    try:
-        too_many = _count_terms(DefaultFormulaParser().get_ast(text)) > limits.MAX_TERMS
-        formula = None if too_many else Formula(text)
-    except RecursionError:
-        formula = None
-    except Exception as error:
-        reason = restore(str(error).splitlines()[0] if str(error) else type(error).__name__)
-        raise FormulaError(
-            f"Cannot read the terms {restore(text)[:200]!r}: {reason} Put arithmetic inside I(), "
-            "and backticks around names with spaces."
-        ) from error
-    if formula is None:
-        raise FormulaError(
-            f"{restore(text)[:60]!r} expands past the limit of {limits.MAX_TERMS:,} terms. "
-            "Write out the interactions that you need; for a power use I(x^2)."
-        )
-    if not hasattr(formula, "__iter__") or hasattr(formula, "_structure"):
-        raise FormulaError(f"{restore(text)!r} must be one list of terms, with no '~' or '|'.")
-    return formula
-
-
-class _Materializer(PandasMaterializer):
-    """formulaic's materializer, with each factor checked before anything is encoded."""
-
-    INTERFACE_EXPLICIT_OVERRIDES = False
-
-    def _init(self) -> None:
-        self.evaluator: code.Evaluator = self.params.pop("evaluator")
+    factors: tuple[Node, ...]
+    scale: float = 1.0
 
     @property
-    def nrows(self) -> int:
-        return self.evaluator.size
-
-    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
-        return self._evaluate(name, None, None)
-
-    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
-        values = self.evaluator.evaluate(code.parse(expr))
-        return _checked_factor(values, column_label(expr), self.nrows), set()
-
-    def _is_categorical(self, values: Any) -> bool:
-        return getattr(values, "dtype", np.dtype(float)).kind == "O"
-
-    def build(self, spec: ModelSpec) -> Any:
-        """Evaluate the factors of one list of terms, check their sizes, and encode them."""
-        for term in spec.formula:
-            for factor in term.factors:
-                self._evaluate_factor(factor, spec, set())
-        widths = {name: self._width(name, spec) for name in self.factor_cache}
-        total = sum(math.prod(widths[f.expr] for f in term.factors) for term in spec.formula)
-        if widths and not spec.structure:
-            widest = max(widths, key=widths.__getitem__)
-            culprit = f"{column_label(widest)!r} ({checks.counted(widths[widest], 'column')})"
-            remedy = "Use fewer terms or levels; an identifier belongs in groups=."
-            limits.check_design(self.nrows, total, culprit, remedy)
-            if widths[widest] >= max(self.nrows, 3):
-                raise DataError(f"{culprit} has as many columns as the data have rows. {remedy}")
-        return self._build_model_matrix(spec, [])
-
-    def _width(self, name: str, spec: ModelSpec) -> int:
-        factor = self.factor_cache[name]
-        values = factor.values.__wrapped__
-        if factor.metadata.kind.value != "categorical":
-            if isinstance(values, dict):
-                return len(values)
-            return np.shape(values)[1] if np.ndim(values) == 2 else 1
-        levels = pd.unique(values)
-        if name in spec.encoder_state:
-            known = spec.encoder_state[name][1].get("categories", levels)
-            if unseen := sorted(set(levels) - set(known), key=str):
-                raise DataError(
-                    f"{column_label(name)!r} has the level {checks.listing(unseen)}, which the "
-                    f"fitted sample did not (it had {checks.listing(known)}). Recode those rows."
-                )
-        return len(levels)
-
-    def _encode_constant(
-        self, value: Any, metadata: Any, encoder_state: Any, spec: Any, drop_rows: Any
-    ) -> Any:
-        return np.broadcast_to(float(value), self.nrows)
-
-    def _get_columns_for_term(self, factors: Any, spec: Any, scale: float = 1) -> Any:
-        # formulaic copies each column twice more, which is most of its time on long data.
-        if len(factors) == 1 and scale == 1:
-            return factors[0]
-        return super()._get_columns_for_term(factors, spec, scale)
-
-    def _combine_columns(self, cols: Any, spec: Any, drop_rows: Any) -> FloatArray:
-        matrix = np.empty((len(cols), self.nrows))
-        for row, (_, values) in zip(matrix, cols, strict=True):
-            row[:] = getattr(values, "__wrapped__", values)
-        return matrix.T
+    def label(self) -> str:
+        """Give the term's name."""
+        return ":".join(factor.label for factor in self.factors)
 
 
-def _checked_factor(values: Any, label: str, size: int) -> Any:
-    """Check the rows and values of one factor, and bring it to a type formulaic encodes."""
-    marked = isinstance(values, FactorValues)
-    inner = values.__wrapped__ if marked else values
-    parts = list(inner.values()) if isinstance(inner, dict) else [inner]
-    if any(np.shape(part)[:1] != (size,) or np.ndim(part) > 2 for part in parts):
-        raise FormulaError(
-            f"The term {label!r} must have one value for each of the {size:,} rows in use. "
-            "Make it a column of the data; to estimate a constant, name it in params."
+@dataclass(frozen=True)
+class TermList:
+    """Terms by rising order, with any ``offsets``, and all ``variables`` that were written.
+
+    ``stated`` says whether the list asked for an intercept, or against one, or is None.
+    """
+
+    terms: tuple[Term, ...] = ()
+    stated: bool | None = None
+    offsets: tuple[Node, ...] = ()
+    variables: tuple[Node, ...] = ()
+
+    @property
+    def factors(self) -> tuple[Node, ...]:
+        """List the variables of the terms, which leaves out those of removed terms."""
+        return tuple(dict.fromkeys(node for term in self.terms for node in term.factors))
+
+    @property
+    def intercept(self) -> bool:
+        """Tell whether the design has an intercept."""
+        return self.stated is not False
+
+    def same_design(self, other: "TermList") -> bool:
+        """Tell whether two lists give the same columns."""
+        return (self.terms, self.intercept) == (other.terms, other.intercept)
+
+    def __add__(self, other: "TermList") -> "TermList":
+        terms: dict[frozenset[Node], Term] = {}
+        for term in self.terms + other.terms:
+            terms.setdefault(frozenset(term.factors), term)
+        ordered = tuple(sorted(terms.values(), key=lambda term: len(term.factors)))
+        stated = self.stated if other.stated is None else other.stated
+        return TermList(
+            ordered, stated, self.offsets + other.offsets, self.variables + other.variables
         )
-    if marked and values.__formulaic_metadata__.kind.value == "categorical":
-        return values
-    if getattr(values, "dtype", None) == np.dtype(float):
-        values = values if marked else np.asarray(values)
-    elif not marked and np.ndim(values) == 1:
-        series = values if isinstance(values, pd.Series) else pd.Series(values)
-        if series.dtype.kind in "OSU":
-            return _text_factor(series, label)
-        values = parts[0] = np.asarray(columns.as_numbers(series, label))
-    for part in parts:
-        columns.require_finite(np.asarray(part, dtype=float), f"The term {label!r}")
-    return values
 
 
-def _text_factor(values: pd.Series, label: str) -> pd.Series:
-    if missing := int(values.isna().sum()):
-        raise DataError(f"The term {label!r} is NaN in {checks.counted(missing, 'row')}.")
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values
-    columns.refuse_hidden_numbers(values, label)
-    return values.astype(object)
+def _summands(syntax: Syntax) -> list[tuple[int, Syntax]]:
+    """Flatten a sum into its pieces, each with its sign."""
+    found = []
+    while syntax.kind == "binary" and syntax.value in "+-":
+        found.append((1 if syntax.value == "+" else -1, syntax.parts[1]))
+        syntax = syntax.parts[0]
+    signed = []
+    for sign, piece in [(1, syntax), *reversed(found)]:
+        while piece.kind == "unary" and piece.value in "+-":
+            sign, piece = sign if piece.value == "+" else -sign, piece.parts[0]
+        signed.append((sign, piece))
+    return signed
 
 
-def build_design(terms: str | ModelSpec, evaluator: code.Evaluator) -> Design:
-    """Build the design of translated terms, or rebuild one from its spec on other rows."""
-    spec = terms
-    if isinstance(spec, str):
-        spec = ModelSpec(formula=_parse(spec), output="numpy", na_action="ignore")
-    try:
-        with np.errstate(all="ignore"):
-            built = _Materializer({}, evaluator=evaluator).build(spec)
-    except Exception as error:
-        cause = error if isinstance(error, GELError) else error.__cause__
-        if isinstance(cause, GELError):
-            raise cause from cause.__cause__
-        raise FormulaError(
-            f"Cannot build the terms: {restore(str(error))} Check the types of their columns."
-        ) from error
-    names = [column_label(name) for name in built.model_spec.column_names]
-    matrix = built.__wrapped__.T
-    if any(len(term.factors) > 1 for term in spec.formula):
-        for name, values in zip(names, matrix, strict=True):
-            columns.require_finite(values, f"The term {name!r}")
-    return Design(matrix, names, built.model_spec)
+def _too_many(syntax: Syntax) -> FormulaError:
+    return FormulaError(
+        f"The list expands past the limit of {limits.MAX_TERMS:,} terms. Write out the "
+        f"interactions that you need; for a power use I(x^2).{syntax.token.pointer}"
+    )
+
+
+def _unreadable(syntax: Syntax, reason: str) -> FormulaError:
+    return FormulaError(f"Cannot read the terms: {reason}{syntax.token.pointer}")
+
+
+@functools.lru_cache(maxsize=512)
+def _crossed(
+    left: tuple[Product, ...], symbol: str, right: tuple[Product, ...] | int
+) -> tuple[Product, ...]:
+    """Have formulaic apply one of its operators."""
+
+    def text(products: Sequence[Product]) -> str:
+        # Halving keeps a long sum within the depth to which formulaic recurses.
+        if len(products) == 1:
+            return f"({':'.join(f'v{number}' for number in products[0])})"
+        return f"({text(products[: len(products) // 2])} + {text(products[len(products) // 2 :])})"
+
+    whole = f"{text(left)} {symbol} {right if isinstance(right, int) else text(right)}"
+    terms = DefaultFormulaParser(include_intercept=False).get_terms(whole).root
+    return tuple(tuple(int(factor.expr[1:]) for factor in term.factors) for term in terms)
+
+
+class Expander:
+    """Expands lists of terms.
+
+    ``dot`` is what '.' stands for, and ``side`` which side of each ``[x ~ z]`` is taken, if any.
+    """
+
+    def __init__(
+        self, scope: Scope, dot: TermList | Sequence[str] = (), side: int | None = 0
+    ) -> None:
+        self.scope, self.dot, self.side = scope, dot, side
+        self._numbers: dict[Node | float, int] = {}
+        self._offsets: list[Node] = []
+        self._stated: bool | None = None
+
+    def expand(self, *pieces: Syntax) -> TermList:
+        """Expand the sum of some lists."""
+        products = self._sum([part for piece in pieces for part in _summands(piece)], 1, 0)
+        variables, terms = list(self._numbers), []
+        for product in products:
+            items = [variables[number] for number in product]
+            nodes = tuple(item for item in items if isinstance(item, Node))
+            scale = math.prod(item for item in items if not isinstance(item, Node))
+            if nodes:
+                terms.append(Term(nodes, scale))
+            elif scale != 1:
+                raise _unreadable(pieces[0], f"{scale:g} is not a term. Put arithmetic inside I().")
+        nodes = tuple(item for item in variables if isinstance(item, Node))
+        found = TermList(
+            tuple(terms), self._stated, tuple(self._offsets), nodes + tuple(self._offsets)
+        )
+        return TermList() + found
+
+    def _number(self, item: Node | float) -> int:
+        return self._numbers.setdefault(item, len(self._numbers))
+
+    def _sum(
+        self, summands: list[tuple[int, Syntax]], parity: int, depth: int, crossed: bool = False
+    ) -> list[Product]:
+        """Add and remove terms; ``parity`` is negative inside what is being removed."""
+        total: dict[frozenset[int], Product] = {}
+        for sign, piece in summands:
+            if piece.kind == "literal" and piece.value in (0, 1):
+                wanted = (sign * parity > 0) == (piece.value == 1)
+                if not depth or not (self.scope.table.legacy or (crossed and wanted)):
+                    self._stated = wanted
+                products: list[Product] = [(self._number(1.0),)] * (crossed and piece.value == 1)
+            elif self.scope.is_special(piece, "offset"):
+                if crossed or sign * parity < 0:
+                    raise _unreadable(
+                        piece, "an offset can only be added. For minus x, add offset(-x)."
+                    )
+                self._offsets.append(self._variable(piece))
+                continue
+            else:
+                products = self._terms(piece, sign * parity, depth + 1, crossed)
+            for product in products:
+                if sign > 0:
+                    total.setdefault(frozenset(product), product)
+                else:
+                    total.pop(frozenset(product), None)
+            if len(total) > limits.MAX_TERMS:
+                raise _too_many(piece)
+        return list(total.values())
+
+    def _terms(self, syntax: Syntax, parity: int, depth: int, crossed: bool) -> list[Product]:
+        if depth > limits.MAX_OPERATIONS:
+            raise too_deep()
+        kind, parts = syntax.kind, syntax.parts
+        if kind == "endogenous" and self.side is None:
+            return []
+        if kind in ("group", "endogenous") or (kind == "list" and len(parts) == 1):
+            inner = parts[(self.side or 0) if kind == "endogenous" else 0]
+            if kind == "group" and _is_condition(inner) and inner.value != "|":
+                return [(self._number(self._variable(inner)),)]
+            return self._sum(_summands(inner), parity, depth, crossed)
+        if kind == "binary" and syntax.value in (":", "*", "/", "%in%", "**"):
+            return self._cross(syntax, parity, depth)
+        if kind == "dot":
+            return self._dot(syntax)
+        if kind == "literal" and checks.is_number(syntax.value) and syntax.value:
+            return [(self._number(float(syntax.value)),)]
+        if kind == "unary" and syntax.value in "+-":
+            raise _unreadable(syntax, "put brackets around a removed product, as in -(x:w).")
+        negated = (
+            kind == "unary" and syntax.value == "!" and parts[0].kind not in ("binary", "chain")
+        )
+        if _is_condition(syntax) and not negated:
+            raise _unreadable(
+                syntax,
+                "put a condition inside I(), and instruments after a bar outside all brackets.",
+            )
+        return [(self._number(self._variable(piece)),) for piece in self._each_lag(syntax)]
+
+    def _cross(self, syntax: Syntax, parity: int, depth: int) -> list[Product]:
+        symbol, (first, second) = syntax.value, syntax.parts
+        left = tuple(self._sum([(1, first)], parity, depth, True))
+        if symbol == "**":
+            return self._power(syntax, left)
+        if symbol == "%in%" and second.callee == "c":
+            raise _unreadable(
+                syntax, "among terms %in% nests. For a condition write I(g %in% c(...))."
+            )
+        right = tuple(self._sum([(1, second)], parity, depth, True))
+        if not left or not right:
+            return [] if symbol == ":" else list(left + right)
+        if symbol == "%in%":
+            symbol, right = ":", (tuple(dict.fromkeys(n for product in right for n in product)),)
+        if len(left) * len(right) > limits.MAX_TERMS:
+            raise _too_many(syntax)
+        return list(_crossed(left, symbol, right))
+
+    def _power(self, syntax: Syntax, base: tuple[Product, ...]) -> list[Product]:
+        order = syntax.parts[1].bare.value
+        if syntax.parts[1].bare.kind != "literal" or not isinstance(order, int) or order < 1:
+            raise _unreadable(
+                syntax, "among terms '^' takes a whole order of interaction. For a power use I()."
+            )
+        # formulaic visits every ordered tuple of terms, about ten for each one that it keeps.
+        if order > limits.MAX_DEGREE or len(base) ** order > 10 * limits.MAX_TERMS:
+            raise _too_many(syntax)
+        if len(base) == 1 and order > 1 and syntax.parts[0].kind != "group":
+            label = self.scope.labels.within(syntax.parts[0])
+            warn(
+                f"In a list of terms '^' crosses terms, so a power of {label} is just {label}, as "
+                f"in R. For the power write I({label}^{order}).",
+                GELWarning,
+            )
+        return list(_crossed(base, "**", order)) if base else []
+
+    def _dot(self, syntax: Syntax) -> list[Product]:
+        if isinstance(self.dot, TermList):
+            self._stated = self.dot.stated
+            return [tuple(map(self._number, term.factors)) for term in self.dot.terms]
+        if not self.dot:
+            raise _unreadable(syntax, "no column is left for '.' to stand for. List the terms.")
+        token = syntax.token._replace(kind="quoted")
+        return [
+            (self._number(self._variable(Syntax("name", name, (), token))),) for name in self.dot
+        ]
+
+    def _each_lag(self, syntax: Syntax) -> Iterator[Syntax]:
+        """Write out ``lag(x, 1:2)``."""
+        if self.scope.is_special(syntax, "lag", "lead", "diff"):
+            operand, periods, times = self.scope.shift_arguments(syntax)
+            if len(periods) > 1 and times == 1:
+                for count in periods:
+                    literal = Syntax("literal", count, (), syntax.token)
+                    yield Syntax("call", (), (syntax.parts[0], operand, literal), syntax.token)
+                return
+        yield syntax
+
+    def _variable(self, syntax: Syntax) -> Node:
+        node = self.scope.resolve(syntax)
+        if node.moves:
+            found = [part.label for part in node.walk() if isinstance(part, Parameter)]
+            cause = f"the parameter {checks.listing(found)}" if found else "estimated values"
+            raise FormulaError(
+                f"The term {node.label!r} mentions {cause}. Terms must be data, as in linear(x + "
+                "w); a moment that needs a parameter goes in extra_moments, as in 'resid * x^a'."
+            )
+        if syntax.kind == "literal" and isinstance(node, Constant):
+            raise _unreadable(syntax, "a quoted text is not a term. Put backticks around a name.")
+        return node
+
+
+def _is_condition(syntax: Syntax) -> bool:
+    operators = {"binary": (*COMPARISONS, "&", "|"), "unary": ("!", "~")}
+    return syntax.kind == "chain" or syntax.value in operators.get(syntax.kind, ())

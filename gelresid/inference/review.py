@@ -8,6 +8,7 @@ from gelresid import checks
 from gelresid.display import number, probability
 from gelresid.estimation.fit import Fit
 from gelresid.inference.first_stage import first_stage
+from gelresid.inference.instrumented import Instrumentation, instrumentation
 from gelresid.inference.overidentification import overid_test
 from gelresid.moments.specification import BuiltModel
 
@@ -22,18 +23,26 @@ class Review:
     greatest: float
     effective_size: float
     notes: list[str]
+    instrumentation: Instrumentation | None
 
 
 def reviewed(built: BuiltModel, fit: Fit) -> Review:
     """Look a fit over."""
     probs = fit.row_probs / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
     notes = [*built.notes, *fit.notes, *_settings(fit)]
+    roles = instrumentation(built)
+    if roles and roles.instrumented and roles.by_factors and built.equation.model.lists_all:
+        notes.append(
+            f"What follows '|' is a list of instruments, so {checks.listing(roles.excluded)} "
+            f"instruments {checks.listing(roles.instrumented)}. For fixed effects, put the factor "
+            "among the regressors."
+        )
     if fit.convergence.converged:
         notes += _probabilities(fit) + _evidence(fit)
     else:
         notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
     size = 1 / float(probs @ fit.row_probs)
-    return Review(built, fit, float(probs.min()), float(probs.max()), size, notes)
+    return Review(built, fit, float(probs.min()), float(probs.max()), size, notes, roles)
 
 
 def _settings(fit: Fit) -> list[str]:

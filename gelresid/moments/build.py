@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
-from gelresid.data.sampling import require_smoothable
-from gelresid.data.serial import describe_gaps
-from gelresid.exceptions import DataError, DataWarning, warn
-from gelresid.formula.equation import require_defined, warn_of_summary
+from gelresid.exceptions import DataError, DataWarning, GELWarning, warn
+from gelresid.expressions.validation import require_defined
 from gelresid.formula.indexes import require_rows
+from gelresid.formula.variables import Variables
 from gelresid.moments.blocks import ExtraMoment
 from gelresid.moments.from_formula import from_formula
 from gelresid.moments.from_functions import from_functions
@@ -24,36 +23,32 @@ def build_model(
 ) -> BuiltModel:
     """Build a model; ``caller`` holds the variables that its formulas may borrow."""
     build = from_functions if spec.formula is None else from_formula
-    built = _finish(*build(spec, data, caller, trusted))
-    built.equation.scope.caller = {}
-    return built
+    built = build(spec, data, Variables(caller, trusted))
+    problem, evaluator = _with_extra_moments(built), built.equation.evaluator
+    _require_units(problem)
+    notes: dict[str, type[GELWarning]] = {
+        **dict.fromkeys(evaluator.notes or (), DataWarning),
+        **built.notes,
+    }
+    evaluator.notes = None
+    for note, category in notes.items():
+        warn(note, category)
+    columns = [name for name in evaluator.table.columns if name in evaluator.table.used]
+    return replace(built, problem=problem, notes=notes, columns=columns)
 
 
-def _finish(built: BuiltModel, extras: list[str]) -> BuiltModel:
-    """Add the extra moments, and check the model against its sampling scheme."""
-    spec, equation, problem = built.specification, built.equation, built.problem
-    added = []
-    for text, translated in zip(spec.extra_moments, extras, strict=True):
-        before = equation.evaluator.summaries
-        added.append(part := ExtraMoment(equation.bind(equation.compile(translated))))
-        if equation.evaluator.summaries > before:
-            warn_of_summary(text)
-        if not part.expression.root.inputs:
-            require_defined(part.expression, problem.parameters.start, f"The moment {text!r}")
-    names = list(problem.names)
-    for text in spec.extra_moments:
+def _with_extra_moments(built: BuiltModel) -> Problem:
+    texts, equation, problem = built.specification.extra_moments, built.equation, built.problem
+    blocks, names = list(problem.blocks), list(problem.names)
+    for text, node in zip(texts, equation.model.extras, strict=True):
+        expression = equation.further(node, text, equation.evaluator)
+        if not expression.root.inputs:
+            require_defined(expression, problem.parameters.start, f"The moment {text!r}")
+        blocks.append(ExtraMoment(expression))
         names.append(text if text not in names else f"{text} (extra {len(names) + 1})")
     basis = np.eye(len(names))
     basis[: len(problem.names), : len(problem.names)] = problem.basis
-    problem = replace(problem, blocks=(*problem.blocks, *added), names=tuple(names), basis=basis)
-    _require_units(problem)
-    notes = built.notes
-    if spec.smoothing is not None:
-        require_smoothable(problem.sampling)
-        if gaps := describe_gaps(equation.rows.keep, equation.rows.index):
-            notes += (f"Smoothing treats the rows as consecutive periods, but {gaps}.",)
-            warn(f"{notes[-1]} Sort the data and fill the gaps, if you can.", DataWarning)
-    return replace(built, problem=problem, notes=notes)
+    return replace(problem, blocks=tuple(blocks), names=tuple(names), basis=basis)
 
 
 def _require_units(problem: Problem) -> None:

@@ -6,35 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gelresid.data import columns
+from gelresid.data import columns, rows
 from gelresid.exceptions import DataError
 from gelresid.expressions.expression import Input, Numerical
-from gelresid.formula import rows
-from gelresid.formula.equation import Equation, require_defined
+from gelresid.expressions.validation import require_defined
+from gelresid.formula.equation import Equation
 from gelresid.formula.indexes import list_parameters
+from gelresid.formula.resolved import resolve_extras
 from gelresid.formula.scope import Scope
+from gelresid.formula.variables import Variables
 from gelresid.moments import user
-from gelresid.moments.options import SamplingColumns
 from gelresid.moments.problem import Problem
+from gelresid.moments.sample import choose_sample, make_table
 from gelresid.moments.specification import BuiltModel, Specification
 
 
-def from_functions(
-    spec: Specification, data: Any, caller: Any, trusted: bool
-) -> tuple[BuiltModel, list[str]]:
-    """Build the model, and give its extra moments translated."""
+def from_functions(spec: Specification, data: Any, variables: Variables) -> BuiltModel:
+    """Build the model, all but its extra moments."""
     data = user.private_copy(data)
     parameters = list_parameters([], spec.params)
-    table, names, undefined = _try_moments(spec, data, parameters.start)
-    size = len(undefined)
-    frame = pd.DataFrame(index=pd.RangeIndex(size)) if table is None else table
-    scope = Scope(frame, spec.params, caller, trusted=trusted)
-    extras = [scope.translate(text, residual=True) for text in spec.extra_moments]
-    scheme = SamplingColumns.read(scope, spec.sampling)
-    variables = rows.gather(scope)
-    masks = rows.find_missing(variables) | _missing_inputs(frame, undefined)
-    chosen = scheme.select(frame.index, masks, spec.missing)
-    if table is None and chosen.keep is not None:
+    frame, names, undefined = _try_moments(spec, data, parameters.start)
+    table = make_table(spec, pd.DataFrame(index=range(len(undefined))) if frame is None else frame)
+    model = resolve_extras(spec.extra_moments, Scope(table, spec.params, variables))
+    masks = _missing_inputs(table.frame, undefined)
+    spec, chosen, sampling, evaluator = choose_sample(spec, table, model.variables, masks)
+    if frame is None and chosen.keep is not None:
         raise DataError("Rows can be dropped only from a table. Pass the data as a data frame.")
     kept, size, count = user.take_rows(data, chosen.keep), len(chosen.index), len(spec.params)
     shapes = {"moments": (size, len(names)), "residual": (size,)}
@@ -42,17 +38,14 @@ def from_functions(
     bound = {k: user.UserFunction(f, kept, k, shapes[k]) for k, f in spec.functions.items()}
     source = user.UserMoments(bound["moments"], bound.get("jacobian"))
     _check_moments(source, parameters.start, names, parameters.names)
-    sampling = scheme.sampling(chosen)
-    evaluator = rows.evaluator_on(scope, variables, chosen, sampling.copies)
-    equation = Equation(scope, chosen, evaluator, parameters, {})
+    equation = Equation(model, chosen, evaluator, parameters, [], variables.borrowed)
     if "residual" in bound:
-        node = Numerical(bound["residual"].of_scalars, tuple(map(Input, range(count))))
-        equation = replace(equation, residual_node=node)
+        own = Numerical(bound["residual"].of_scalars, tuple(map(Input, range(count))))
+        equation = replace(equation, own_residual=own)
         require_defined(equation.residual, parameters.start, "Your residual function")
     problem = Problem((source,), tuple(names), np.eye(len(names)), sampling, parameters)
     problem = replace(problem, remedy="Add moments, or hold parameters with fit(fixed=...).")
-    spec = replace(spec, sampling=scheme.own_arguments(spec.sampling))
-    return BuiltModel(spec, data, equation, problem, "moments", ()), extras
+    return BuiltModel(spec, data, equation, problem, "moments", {})
 
 
 def _try_moments(spec: Specification, data: Any, start: Any) -> tuple[Any, list[str], Any]:

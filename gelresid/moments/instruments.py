@@ -9,19 +9,27 @@ import pandas as pd
 from gelresid import checks
 from gelresid.data.sampling import Sampling
 from gelresid.exceptions import DataError
+from gelresid.expressions.nodes import Node
+from gelresid.formula.design import Design
 from gelresid.formula.indexes import describe_dependence, require_rows
-from gelresid.formula.terms import Design
+from gelresid.formula.terms import Term
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import triangular_factor, whiten
 
 
 @dataclass(frozen=True)
 class Instruments:
-    """``matrix`` is ``basis`` times the instruments that were kept; ``note`` names the rest."""
+    """``matrix`` is ``basis`` times the instruments that were kept; ``note`` names the rest.
+
+    ``terms`` has the term that each instrument comes from, and ``factors`` the variables that
+    are factors.
+    """
 
     matrix: FloatArray
     basis: FloatArray
     names: list[str]
+    terms: list[Term]
+    factors: list[Node]
     note: str | None = None
 
 
@@ -36,7 +44,16 @@ def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instrument
             "The degrees of freedom count those that remain."
         )
     names = [design.names[position] for position in whitening.kept]
-    return Instruments(whitening.overwrite(design.matrix), whitening.basis, names, note)
+    terms = design.layout.terms
+    terms = [terms[position] for position in whitening.kept]
+    return Instruments(
+        whitening.overwrite(design.matrix),
+        whitening.basis,
+        names,
+        terms,
+        design.layout.factors,
+        note,
+    )
 
 
 def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd.Index) -> None:

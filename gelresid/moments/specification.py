@@ -1,14 +1,16 @@
 """What a user asked for, and the model that is built from it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from gelresid import checks
+from gelresid.data.panel import Panel, read_panel
 from gelresid.data.serial import Smoothing, read_smoothing
-from gelresid.exceptions import FormulaError
+from gelresid.exceptions import FormulaError, GELWarning
 from gelresid.formula.equation import Equation
 from gelresid.formula.parameters import named_values
+from gelresid.moments.instruments import Instruments
 from gelresid.moments.problem import Problem
 
 
@@ -17,7 +19,8 @@ class Specification:
     """The checked arguments of a model; with the data, enough to build it again.
 
     ``functions`` holds ``moments``, ``residual`` and ``jacobian`` for a model without a formula.
-    ``exog`` names the columns of a model made from arrays.
+    ``exog`` names the columns of a model made from arrays. ``legacy`` marks a model from a file
+    of format 1, whose formula is read as it was when it was fitted.
     """
 
     formula: str | None
@@ -29,6 +32,8 @@ class Specification:
     missing: str
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
     exog: list[str] | None = None
+    panel: Panel | None = None
+    legacy: bool = False
 
 
 def specify(
@@ -42,6 +47,8 @@ def specify(
     groups: Any = None,
     smooth: Any = None,
     missing: str = "drop",
+    panel: object = None,
+    time: object = None,
 ) -> Specification:
     """Check the arguments that need no data."""
     extras = [] if extra_moments is None else checks.as_list(extra_moments)
@@ -59,19 +66,26 @@ def specify(
         {"weights": weights, "freq_weights": freq_weights, "groups": groups},
         read_smoothing(smooth),
         checks.choice(missing, ("drop", "raise"), "missing"),
+        panel=read_panel(panel, time),
     )
 
 
 @dataclass(frozen=True)
 class BuiltModel:
-    """A model built on its data; ``data`` is our own copy, and ``notes`` are its warnings."""
+    """A model built on its data; ``data`` is our own copy, and ``notes`` are its warnings.
+
+    ``instruments`` is None unless the formula lists some, and ``columns`` names those of the data
+    that the model reads.
+    """
 
     specification: Specification
     data: Any
     equation: Equation
     problem: Problem
     response: str
-    notes: tuple[str, ...]
+    notes: Mapping[str, type[GELWarning]]
+    instruments: Instruments | None = None
+    columns: list[str] = field(default_factory=list)
 
     @property
     def title(self) -> str:

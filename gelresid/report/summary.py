@@ -11,7 +11,6 @@ from gelresid.display import digits_for, number, probability
 from gelresid.exceptions import InputError
 from gelresid.inference.overidentification import KINDS
 from gelresid.inference.review import Review
-from gelresid.moments.specification import BuiltModel
 from gelresid.report.tables import Figure, Summary, Table
 
 
@@ -27,11 +26,20 @@ def _pvalue(value: float) -> Figure:
     return Figure(probability(value), float(value))
 
 
-def _preamble(built: BuiltModel) -> list[str]:
+def _some(labels: list[str], most: int = 20) -> str:
+    return ", ".join(labels[:most]) + f" and {len(labels) - most} more" * (len(labels) > most)
+
+
+def _preamble(review: Review) -> list[str]:
+    built, roles = review.built, review.instrumentation
     spec = built.specification
     lines = {
         "Model": built.title,
         "Instruments": spec.instruments,
+        "Instrumented": roles and (_some(roles.instrumented) or "nothing"),
+        "Excluded instruments": roles and _some(roles.excluded),
+        "Panel" if spec.panel and spec.panel.unit else "Time": spec.panel
+        and _some(spec.panel.names),
         "Extra moments": ", ".join(spec.extra_moments),
     }
     return [f"{label}: {text}" for label, text in lines.items() if text]
@@ -100,7 +108,7 @@ def summarise(review: Review, tidy: pd.DataFrame, tests: pd.DataFrame, alpha: fl
     overid = Table(shown, ["Overidentification", "statistic", "df", "p-value"])
     title = f"{fit.method.title} results" + ": NOT CONVERGED" * (not fit.convergence.converged)
     tables = [_facts(review), _coefficients(review, tidy, alpha), overid]
-    return Summary(title, _preamble(review.built), tables, notes)
+    return Summary(title, _preamble(review), tables, notes)
 
 
 def _column(result: Any, terms: list[str]) -> list[str]:

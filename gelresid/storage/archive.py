@@ -14,10 +14,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gelresid.exceptions import StorageError
+from gelresid.storage.npy import read_array
 from gelresid.version import __version__
 
 FORMAT = "gelresid-result"
-VERSION = 1
+VERSION = 2
 MANIFEST = "manifest.json"
 
 
@@ -35,26 +36,30 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             partial.chmod(target.stat().st_mode)
         os.replace(partial, target)
     except OSError as error:
-        raise StorageError(
-            f"Cannot write {str(path)!r}: {error.strerror or error}. Check that its folder exists "
-            "and has room; any earlier file there is unchanged."
-        ) from error
+        raise unwritable(path, error) from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
 
 
-def write_archive(path: str | os.PathLike[str], content: Any, arrays: Sequence[np.ndarray]) -> None:
-    """Write encoded content and the arrays that it refers to."""
+def unwritable(path: object, error: OSError) -> StorageError:
+    """Describe a failure to write."""
+    return StorageError(
+        f"Cannot write {str(path)!r}: {error.strerror or error}. Check that its folder exists "
+        "and has room; any earlier file there is unchanged."
+    )
+
+
+def pack(content: Any, arrays: Sequence[np.ndarray]) -> bytes:
+    """Give the file that holds encoded content and the arrays that it refers to."""
     manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__, "content": content}
-    with (
-        atomic(path) as stream,
-        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
         for number, array in enumerate(arrays):
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+    return stream.getvalue()
 
 
 def damaged(path: Any, cause: object) -> StorageError:
@@ -65,14 +70,18 @@ def damaged(path: Any, cause: object) -> StorageError:
     )
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray]]:
-    """Read the encoded content and its arrays."""
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Read a whole file."""
     try:
-        raw = Path(path).expanduser().read_bytes()
+        return Path(path).expanduser().read_bytes()
     except OSError as error:
         raise StorageError(
             f"Cannot open {str(path)!r}: {error.strerror}. Check the path."
         ) from error
+
+
+def unpack(raw: bytes, path: object) -> tuple[int, Any, list[np.ndarray]]:
+    """Give a file's format version, its encoded content and its arrays."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             manifest = json.loads(archive.read(MANIFEST))
@@ -84,15 +93,15 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray]]:
                     f"{VERSION} that gelresid {__version__} reads. Upgrade gelresid."
                 )
             count = sum(name.startswith("arrays/") for name in archive.namelist())
-            members = (io.BytesIO(archive.read(f"arrays/{number}.npy")) for number in range(count))
-            return manifest["content"], [np.load(member, allow_pickle=False) for member in members]
+            arrays = [read_array(archive.read(f"arrays/{number}.npy")) for number in range(count)]
+            return manifest["version"], manifest["content"], arrays
     except StorageError:
         raise
     except (
         zipfile.BadZipFile,
         zlib.error,
         EOFError,
-        KeyError,
+        LookupError,
         RuntimeError,
         TypeError,
         ValueError,

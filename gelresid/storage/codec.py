@@ -6,7 +6,10 @@ constructors that are named here.
 
 import datetime
 import decimal
+import json
 import math
+import re
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +21,7 @@ _SCALARS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "not-a-time": (type(pd.NaT), str, lambda _: pd.NaT),
     "float": (float, float.__repr__, float),
     "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "uuid": (uuid.UUID, str, uuid.UUID),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "timestamp": (datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
@@ -50,6 +54,10 @@ class Encoder:
             return [self(item) for item in value]
         if type(value) is tuple:
             return self._typed("tuple", items=list(value))
+        if type(value) in (set, frozenset):
+            return self._typed("set", items=sorted(value, key=repr))
+        if type(value) is range:
+            return self._typed("count", limits=[value.start, value.stop, value.step])
         if type(value) is dict:
             return self._typed("dict", keys=list(value), values=list(value.values()))
         if type(value) in (np.ndarray, np.recarray):
@@ -66,6 +74,10 @@ class Encoder:
         return {"type": "array", "number": len(self.arrays) - 1}
 
     def _pandas(self, value: Any) -> Any:
+        if isinstance(value, pd.Interval):
+            return self._typed("interval", left=value.left, right=value.right, closed=value.closed)
+        if isinstance(value, pd.Period):
+            return self._typed("period", ordinal=value.ordinal, frequency=value.freqstr)
         if isinstance(value, pd.DataFrame):
             columns = [_storage(column) for _, column in value.items()]
             return self._typed("frame", index=value.index, names=value.columns, columns=columns)
@@ -76,7 +88,10 @@ class Encoder:
                 "range", limits=[value.start, value.stop, value.step], name=value.name
             )
         if isinstance(value, pd.MultiIndex):
-            levels = [value.get_level_values(level) for level in range(value.nlevels)]
+            anonymous = value.set_names([None] * value.nlevels)
+            levels = [
+                anonymous.get_level_values(i).set_names([n]) for i, n in enumerate(value.names)
+            ]
             return self._typed("multi-index", levels=levels)
         if isinstance(value, pd.Index):
             frequency = value.freqstr if isinstance(value, pd.DatetimeIndex) else None
@@ -96,7 +111,9 @@ class Encoder:
             }
             return self._typed("categorical", **parts)
         if isinstance(value.dtype, pd.DatetimeTZDtype):
-            return self._typed("zoned", utc=value.tz_convert(None).to_numpy(), zone=str(value.tz))
+            return self._typed(
+                "zoned", utc=value.tz_convert(None).to_numpy(), zone=_zone_name(str(value.tz))
+            )
         if isinstance(value.dtype, pd.PeriodDtype):
             return self._typed("periods", ordinals=np.array(value.asi8), dtype=str(value.dtype))
         if isinstance(value.dtype, pd.IntervalDtype):
@@ -106,6 +123,27 @@ class Encoder:
         except (TypeError, NotImplementedError) as error:
             raise Unstorable(str(value.dtype)) from error
         return self._typed("coded", codes=codes, levels=levels.tolist(), dtype=str(value.dtype))
+
+
+def _zone_name(text: str) -> str:
+    """Give the name of a time zone that shows itself as one of dateutil's files or objects."""
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo[/\\]+)?(.*)'\)", text):
+        return match[1]
+    if match := re.fullmatch(r"(?:tzoffset\(.*, (-?\d+)\)|pytz.FixedOffset\((-?\d+)\))", text):
+        minutes = int(match[2]) if match[2] else int(match[1]) // 60
+        return f"UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+    return text
+
+
+def _zoned(utc: np.ndarray, zone: str) -> Any:
+    """Give instants in their zone, or in UTC if this machine does not know the zone by name."""
+    instants, zone = pd.DatetimeIndex(utc, tz="UTC"), _zone_name(zone)
+    # With this prefix pandas would open any file.
+    named = re.fullmatch(r"(?!dateutil)[A-Za-z][\w+:/-]*", zone)
+    try:
+        return (instants.tz_convert(zone) if named else instants).array
+    except (LookupError, OSError, ValueError):
+        return instants.array
 
 
 def _storage(values: Any) -> Any:
@@ -118,7 +156,9 @@ def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
 
 def _coded(codes: np.ndarray, levels: list[Any], dtype: str) -> Any:
     try:
-        if dtype != "str" or pd.api.types.pandas_dtype(dtype).kind == "O":
+        # NumPy would hand a name with a bracket or a count in it to Python's compiler.
+        plain = re.fullmatch(r"[A-Za-z]\w*(?:\[[A-Za-z]\w*(?:, [\w=/+:.-]+)?\])*", dtype)
+        if plain and (dtype != "str" or pd.api.types.pandas_dtype(dtype).kind == "O"):
             return pd.array(levels, dtype=dtype).take(codes, allow_fill=True)
     except (TypeError, NotImplementedError, ImportError, NameError):
         pass
@@ -155,7 +195,11 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "multi-index": lambda levels: pd.MultiIndex.from_arrays(levels),
     "index": _index,
     "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
-    "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
+    "zoned": _zoned,
+    "set": lambda items: set(items),
+    "count": lambda limits: range(*limits),
+    "interval": lambda left, right, closed: pd.Interval(left, right, closed),
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
     "periods": lambda ordinals, dtype: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(dtype)),
     "intervals": lambda left, right, closed: pd.arrays.IntervalArray.from_arrays(
         left, right, closed
@@ -178,10 +222,18 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
     return _BUILDERS[value["type"]](**fields)
 
 
-def storable(value: Any) -> bool:
-    """Tell whether a value can be encoded."""
+def reads_back(value: Any) -> bool:
+    """Tell whether a value can be encoded, and then decoded."""
+    encoder = Encoder()
     try:
-        Encoder()(value)
-    except (Unstorable, RecursionError):
+        decode(json.loads(json.dumps(encoder(value), allow_nan=False)), encoder.arrays)
+    except (
+        ArithmeticError,
+        LookupError,
+        NotImplementedError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ):
         return False
     return True

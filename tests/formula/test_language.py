@@ -182,7 +182,7 @@ def test_from_arrays(iv, result):
         ("y + ~ x", {}, "as arithmetic"),
         ("y ~ z3 | x | 0 + z1", {}, "among the exogenous terms"),
         ("y ~ z3 + [x - 1 ~ z1]", {}, "among the exogenous terms"),
-        ("y ~ .", {}, "list the terms"),
+        ("y ~ log(.)", {}, "only in a list of terms"),
         ("y ~ x + pi", {}, "one value for each"),
         ("y if x else y ~ x", {}, "row by row"),
         ("poly(y, 2) ~ x", {}, "Several columns"),
@@ -191,7 +191,7 @@ def test_from_arrays(iv, result):
         ("y ~ a*x | I(z1^a)", {"params": {"a": 1}}, "Terms must be data"),
         ("y ~ a*z1 | x | z2", {"params": {"a": 1}}, "after one '|'"),
         ("y ~ (x > a) | z1", {"params": {"a": 0}}, "not a smooth function"),
-        ("y ~ x", {"extra_moments": ["linear(x)"]}, "only in the two sides"),
+        ("y ~ x", {"extra_moments": ["linear(resid)"]}, "Terms must be data"),
     ],
 )
 def test_errors_name_the_cause(iv, formula, options, message):

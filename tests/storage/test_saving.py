@@ -202,8 +202,8 @@ def test_bad_files(result, path):
         with pytest.raises(StorageError, match="truncated or damaged"):
             gelresid.load(path)
     result.save(path)
-    rewrite(path, '"version": 1', '"version": 2')
-    with pytest.raises(StorageError, match="version 2, newer.*Upgrade"):
+    rewrite(path, '"version": 2', '"version": 3')
+    with pytest.raises(StorageError, match="version 3, newer.*Upgrade"):
         gelresid.load(path)
 
 

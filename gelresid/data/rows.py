@@ -11,10 +11,7 @@ import pandas as pd
 from gelresid.checks import counted
 from gelresid.data import columns
 from gelresid.exceptions import DataError
-from gelresid.formula.code import Evaluator
-from gelresid.formula.scope import Scope
-from gelresid.formula.tokens import column_label
-from gelresid.numerics.arrays import BoolArray, FloatArray
+from gelresid.numerics.arrays import BoolArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -31,20 +28,16 @@ class Rows:
         """Give the labels of the rows in use."""
         return self.labels if self.keep is None else self.labels[self.keep]
 
-    def take(self, values: Any) -> Any:
-        """Cut a full column down to the rows in use."""
-        return values if self.keep is None else values[self.keep]
-
-
-def gather(scope: Scope) -> dict[str, Any]:
-    """Fetch every variable that the translated formulas mention, by alias."""
-    return {key: scope.fetch(column) for key, column in scope.columns.items()}
+    @cached_property
+    def positions(self) -> IntArray | None:
+        """Give the positions of the rows in use, or None if all are."""
+        return None if self.keep is None else np.flatnonzero(self.keep)
 
 
 def find_missing(variables: Mapping[str, Any]) -> dict[str, BoolArray]:
     """Mark the missing values of those variables that have any."""
-    masks = {key: columns.missing_rows(values) for key, values in variables.items()}
-    return {column_label(key): mask for key, mask in masks.items() if mask.any()}
+    masks = {name: columns.missing_rows(values) for name, values in variables.items()}
+    return {name: mask for name, mask in masks.items() if mask is not None}
 
 
 def describe_missing(masks: Mapping[str, BoolArray]) -> str:
@@ -68,14 +61,3 @@ def select_rows(
     absent = np.logical_or.reduce([np.zeros(len(labels), bool), *masks.values()])
     keep = ~absent if weightless is None else ~(absent | weightless)
     return Rows(labels, keep, int(absent.sum()), int((~keep & ~absent).sum()))
-
-
-def evaluator_on(
-    scope: Scope, variables: Mapping[str, Any], rows: Rows, copies: FloatArray | None = None
-) -> Evaluator:
-    """Set up the evaluation of code on the rows in use."""
-    cleaned = {
-        key: columns.clean(values, rows.keep, column_label(key))
-        for key, values in variables.items()
-    }
-    return Evaluator(scope.objects | cleaned, len(rows.index), scope.trusted, copies=copies)

@@ -1,4 +1,4 @@
-"""The sampling arguments of a model, checked and lined up with the rows."""
+"""The weights and cluster labels of a model, checked and lined up with the rows."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,30 +7,32 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
-from gelresid.data import columns, frames
+from gelresid.data import columns, frames, rows
+from gelresid.data.column_types import describe_blank_labels
 from gelresid.data.sampling import Sampling, make_sampling
+from gelresid.data.table import Table
 from gelresid.exceptions import DataError
-from gelresid.formula import rows
-from gelresid.formula.scope import Scope
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
 class SamplingColumns:
-    """The weights and cluster labels that were given, on all rows of the data."""
+    """The weights and cluster labels that were given, on all rows of a table."""
 
+    table: Table
     given: dict[str, pd.Series]
 
     @classmethod
-    def read(cls, scope: Scope, arguments: dict[str, Any]) -> "SamplingColumns":
+    def read(cls, table: Table, arguments: dict[str, Any]) -> "SamplingColumns":
         """Fetch each argument from the data by name, or line it up with the data."""
         given = {}
         for label, value in arguments.items():
             if isinstance(value, str):
-                given[label] = scope.column(value)
+                given[label] = table.column(value)
             elif value is not None:
-                given[label] = frames.align(value, scope.frame.index, label).rename(label)
-        return cls(given)
+                given[label] = frames.align(value, table.frame.index, label).rename(label)
+        table.clusters = given.get("groups")
+        return cls(table, given)
 
     def own_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """Swap arrays that the user still holds for our aligned copies."""
@@ -38,16 +40,19 @@ class SamplingColumns:
             k: v for k, v in self.given.items() if not isinstance(arguments[k], str)
         }
 
-    def select(self, labels: pd.Index, masks: dict[str, BoolArray], missing: str) -> rows.Rows:
-        """Choose the rows that have every variable, and some weight."""
-        masks = masks | rows.find_missing({str(v.name): v for v in self.given.values()})
+    def select(self, masks: dict[str, BoolArray], missing: str) -> rows.Rows:
+        """Choose the rows that have every variable, a unit and a period, and some weight."""
+        labels, panel = self.table.frame.index, self.table.panel
+        needed = {name: self.table.column(name) for name in (panel.names if panel else ())}
+        masks = masks | rows.find_missing(needed | {str(v.name): v for v in self.given.values()})
         chosen = rows.select_rows(labels, masks, missing)
-        weightless = np.zeros(len(labels), bool)
-        for label in ("weights", "freq_weights"):
-            if label in self.given and len(chosen.index):
-                positions = chosen.take(np.arange(len(labels)))
+        weighted = [label for label in ("weights", "freq_weights") if label in self.given]
+        if weighted and len(chosen.index):
+            weightless = np.zeros(len(labels), bool)
+            for label in weighted:
+                positions = columns.take(np.arange(len(labels)), chosen.positions)
                 weightless[positions] |= self._weights(label, chosen) == 0
-        chosen = rows.select_rows(labels, masks, missing, weightless)
+            chosen = rows.select_rows(labels, masks, missing, weightless)
         if not len(chosen.index):
             cause = (
                 f"values are missing ({rows.describe_missing(masks)})" if masks else "none exist"
@@ -58,8 +63,10 @@ class SamplingColumns:
 
     def _weights(self, label: str, chosen: rows.Rows) -> FloatArray:
         name = str(self.given[label].name)
-        cleaned = columns.clean(self.given[label], chosen.keep, name)
-        values = np.array(columns.as_numbers(cleaned, name))
+        values = np.array(
+            columns.as_numbers(columns.take(self.given[label], chosen.positions), name)
+        )
+        columns.require_finite(values, f"Column {name!r}")
         subject = label if name == label else f"{label} ({name!r})"
         if (values < 0).any():
             raise DataError(
@@ -81,5 +88,18 @@ class SamplingColumns:
             self._weights(label, chosen) if label in self.given else None
             for label in ("weights", "freq_weights")
         )
-        groups = chosen.take(self.given["groups"]) if "groups" in self.given else None
+        groups = self.given.get("groups")
+        if groups is not None:
+            groups = columns.take(groups, chosen.positions)
         return make_sampling(len(chosen.index), weights, copies, groups)
+
+    def blank_labels(self, chosen: rows.Rows) -> list[str]:
+        """Describe the clusters and units whose labels most likely stand for a missing value."""
+        panel, labelled = self.table.panel, [self.given.get("groups")]
+        labelled += [self.table.column(panel.unit)] if panel and panel.unit else []
+        notes = (
+            describe_blank_labels(columns.take(values, chosen.positions), str(values.name))
+            for values in labelled
+            if values is not None
+        )
+        return [note for note in notes if note]

@@ -1,0 +1,164 @@
+"""What a column is, learnt once from the fitted rows, and new values brought to that type."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gelresid import checks
+from gelresid.data import columns
+from gelresid.exceptions import DataError
+
+_TRUTHS = {"true": True, "false": False}
+
+
+def kind_of(values: Any) -> str:
+    """Say whether values are of the kind "boolean", "number", "text", "categorical" or "date"."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return "categorical"
+    if not hasattr(values, "dtype"):
+        values = pd.Series(values if isinstance(values, list | tuple) else [values])
+    if values.dtype.kind in "biufmM":
+        return {"b": "boolean", "m": "date", "M": "date"}.get(values.dtype.kind, "number")
+    inferred = pd.api.types.infer_dtype(np.asarray(values, dtype=object).ravel())
+    if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return "number"
+    return {"boolean": "boolean", "date": "date", "datetime": "date"}.get(inferred, "text")
+
+
+def distinct(values: Any) -> list[Any]:
+    """List the values that occur, other than missing ones."""
+    found = pd.unique(values if isinstance(values, pd.Series | np.ndarray) else np.ravel(values))
+    return [value for value in list(found.tolist()) if not pd.isna(value)]
+
+
+def _as_number(text: str) -> Any:
+    """Give the number or truth value that text spells, or else the text."""
+    if columns.NUMERAL.fullmatch(text):
+        return int(text) if text.lstrip("+-").isdecimal() and len(text) < 100 else float(text)
+    return _TRUTHS.get(text.lower(), text)
+
+
+def _spelling(value: Any) -> Any:
+    """Give what a value has in common with its forms in other types, such as 1, True and "1"."""
+    return value if columns.is_real(value) else _as_number(str(value))
+
+
+def match_levels(values: Sequence[Any], levels: Sequence[Any]) -> list[int]:
+    """Find each value among the levels, or give -1. Text must equal text to the letter."""
+    exact = {level: position for position, level in enumerate(levels)}
+    if all(value in exact for value in values):
+        return [exact[value] for value in values]
+    spelt: dict[Any, list[int]] = {}
+    for position, level in enumerate(levels):
+        spelt.setdefault(_spelling(level), []).append(position)
+
+    def find(value: Any) -> int:
+        alike = spelt.get(_spelling(value), [])
+        alike = [i for i in alike if not (isinstance(value, str) and isinstance(levels[i], str))]
+        return alike[0] if len(alike) == 1 else -1
+
+    return [exact[value] if value in exact else find(value) for value in values]
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """A column's kind, its pandas type, and for labels the ``levels`` in their order."""
+
+    kind: str
+    dtype: Any
+    levels: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, values: Any) -> "ColumnType":
+        """Learn the type of a column in its plain form."""
+        if isinstance(values, np.ndarray):
+            return cls("boolean" if values.dtype == bool else "number", values.dtype)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return cls("categorical", values.dtype, tuple(values.dtype.categories.tolist()))
+        if values.dtype == object:
+            return cls("text", values.dtype, tuple(distinct(values)))
+        return cls("date", values.dtype)
+
+    def conform(self, values: Any, name: str) -> Any:
+        """Bring a column in its plain form to this type, or say why that cannot be done."""
+        if self.kind in ("text", "categorical"):
+            return self._labels(values, name)
+        if self.kind == "date":
+            return self._dates(values, name)
+        if isinstance(values, pd.Series):
+            codes, found = pd.factorize(values)
+            spelt = [_spelling(value) for value in found.tolist()]
+            if not all(map(columns.is_real, spelt)):
+                return columns.as_numbers(values, name)
+            objects = np.array([*spelt, None], dtype=object)[codes]
+            values = columns.plain(pd.Series(objects, dtype=object), name)
+        if self.kind == "boolean":
+            return values.astype(bool) if np.isin(values, (0, 1)).all() else values
+        return values.astype(float) if values.dtype == bool else values
+
+    def describe_unseen(self, values: Any, name: str) -> str | None:
+        """Say if conformed values have labels that the fitted rows did not."""
+        known = set(self.levels)
+        if self.kind == "date" or not (unseen := [v for v in distinct(values) if v not in known]):
+            return None
+        return (
+            f"In newdata, {name!r} has the label {checks.listing(unseen)}, which the fitted sample "
+            f"did not (it had {checks.listing(self.levels)}). Check its spelling."
+        )
+
+    def _labels(self, values: Any, name: str) -> pd.Series:
+        codes, found = pd.factorize(values)
+        found, levels = found.tolist(), list(self.levels)
+        positions = match_levels(found, levels)
+        ordered = self.kind == "categorical" and self.dtype.ordered
+        for number in np.flatnonzero(np.array(positions, dtype=int) < 0):
+            value = found[number]
+            if ordered or (levels and columns.is_real(value) != columns.is_real(levels[0])):
+                raise unseen_levels(repr(name), [value], self.levels)
+            positions[number] = len(levels)
+            levels.append(value)
+        codes = np.array([*positions, -1], dtype=int)[codes]
+        if self.kind == "text":
+            return pd.Series(np.array([*map(str, levels), None], dtype=object)[codes], dtype=object)
+        dtype = self.dtype if len(levels) == len(self.levels) else pd.CategoricalDtype(levels)
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
+
+    def _dates(self, values: Any, name: str) -> pd.Series:
+        try:
+            if isinstance(values, np.ndarray):
+                raise TypeError("it holds numbers")
+            if values.dtype.kind not in "mM":
+                convert = pd.to_datetime if self.dtype.kind == "M" else pd.to_timedelta
+                values = convert(values.astype(object))
+            zones = [getattr(dtype, "tz", None) for dtype in (self.dtype, values.dtype)]
+            return values if zones[0] is None else values.dt.tz_convert(zones[0])
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"Column {name!r} was of type {self.dtype} in the fit, and cannot be read as that "
+                f"({error}). Convert it."
+            ) from error
+
+
+def unseen_levels(subject: str, unseen: Sequence[Any], known: Sequence[Any]) -> DataError:
+    """Describe levels that have no counterpart in the fit."""
+    return DataError(
+        f"{subject} has the level {checks.listing(unseen)}, which the fitted sample did not (it "
+        f"had {checks.listing(known)}). Recode those rows."
+    )
+
+
+def describe_blank_labels(values: Any, name: str) -> str | None:
+    """Say if a column has labels that most likely stand for a missing value."""
+    if not isinstance(values, pd.Series) or values.dtype.kind not in "OSU":
+        return None
+    blank = [v for v in distinct(values) if isinstance(v, str) and v.strip() in ("", ".")]
+    if not blank:
+        return None
+    return (
+        f"Column {name!r} has the label {checks.listing(blank)} in "
+        f"{checks.counted(values.isin(blank).sum(), 'row')}, which counts as a value like any "
+        "other. If it means missing, replace it with None; if not, give it a name."
+    )

@@ -1,0 +1,91 @@
+"""The user's frame, with its columns and index levels by name."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from gelresid import checks
+from gelresid.data import frames
+from gelresid.data.panel import Panel, PanelRows, describe_crossing
+from gelresid.exceptions import DataError
+from gelresid.numerics.arrays import IntArray
+
+
+class Table:
+    """A private frame whose rows follow each other by position, or as a ``panel`` says.
+
+    ``used`` collects the names that were fetched. ``clusters`` holds any cluster labels, which a
+    lag by position should not cross. With ``legacy``, the table is read as in files of format 1.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, panel: Panel | None = None, legacy: bool = False
+    ) -> None:
+        self.frame, self.panel, self.legacy = frame, panel, legacy
+        self.columns = frames.column_names(frame)
+        self.levels: dict[str, list[int]] = {}
+        for position, name in enumerate([] if legacy else frame.index.names):
+            if name is not None and str(name) not in self.columns:
+                self.levels.setdefault(str(name), []).append(position)
+        self.used: set[str] = set()
+        self.clusters: pd.Series | None = None
+        self._panel_rows: PanelRows | None = None
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns or name in self.levels
+
+    @property
+    def names(self) -> Collection[str]:
+        """List the columns, then the levels of the index."""
+        return [*self.columns, *self.levels]
+
+    def column(self, name: str) -> pd.Series:
+        """Fetch a column, or a level of the index, on all rows."""
+        if name not in self:
+            raise DataError(f"{name!r} is not a column. {checks.suggestion(name, self.names)}")
+        if len(self.columns.get(name) or self.levels[name]) > 1:
+            raise DataError(f"Several columns are named {name!r}. Rename or drop all but one.")
+        self.used.add(name)
+        if name in self.columns:
+            label = self.columns[name][0]
+            by_label = isinstance(label, str) and self.frame.columns.nlevels == 1
+            return self.frame[label] if by_label else self._by_position(name)
+        position = self.levels[name][0]
+        index = self.frame.index.set_names([None] * self.frame.index.nlevels)
+        return pd.Series(index.get_level_values(position).array, self.frame.index, name=name)
+
+    def _by_position(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, [str(label) for label in self.frame.columns].index(name)]
+
+    def learn_panel(self, panel: Panel) -> None:
+        """Let rows follow each other by unit and period, with the spacing that these rows have."""
+        self.panel = panel.learn(self.column)
+        self._panel_rows = self.panel.locate(self.column)
+
+    @property
+    def panel_rows(self) -> PanelRows:
+        """Give each row's unit and period."""
+        assert self.panel is not None
+        if self._panel_rows is None:
+            self._panel_rows = self.panel.locate(self.column)
+        return self._panel_rows
+
+    def sources(self, periods: int) -> IntArray:
+        """Give the position of the row so many periods before each, or -1 where there is none."""
+        periods = max(min(periods, 2**61), -(2**61))
+        if self.panel is not None and periods:
+            return self.panel_rows.sources(periods)
+        sources = np.arange(len(self), dtype=np.int64) - periods
+        return np.where((sources >= 0) & (sources < len(self)), sources, -1)
+
+    def describe_crossing(self, periods: int, positions: IntArray) -> str | None:
+        """Say if a shift by position, of some rows, is not one within a unit and by period."""
+        if self.panel is not None or not periods:
+            return None
+        sources = self.sources(periods)[positions]
+        pairs = positions[sources >= 0], sources[sources >= 0]
+        return describe_crossing(self.frame.index, self.clusters, pairs, periods)

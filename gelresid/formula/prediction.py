@@ -1,0 +1,54 @@
+"""The right side of a fitted formula on new rows."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gelresid.data import columns, frames
+from gelresid.data.table import Table
+from gelresid.exceptions import DataWarning, UnsupportedError, warn
+from gelresid.expressions.evaluator import Evaluator, needs_trial
+from gelresid.expressions.nodes import Index, Node, Shift
+from gelresid.formula.equation import Equation
+from gelresid.numerics.arrays import FloatArray
+
+
+def _values(equation: Equation, node: Node, params: FloatArray, evaluator: Evaluator) -> object:
+    return equation.compile(node, evaluator).values(params) if node.moves else evaluator.value(node)
+
+
+def _require_row_wise(equation: Equation, params: FloatArray) -> None:
+    """Try on the fitted rows that the right side, and whatever it lags, needs no other row."""
+    fitted = equation.evaluator.at(equation.evaluator.positions)
+    trials = [(equation.right, fitted)]
+    for node in equation.right.walk():
+        if isinstance(node, Shift):
+            rows = fitted if node.moves else fitted.where_present(node.operand)
+            trials.append((node.operand, rows))
+    for node, rows in trials:
+        if needs_trial(node) and not rows.is_row_wise(partial(_values, equation, node, params)):
+            raise UnsupportedError(
+                "A term on the right side depends on the other rows, as a rank or a group's mean "
+                "does, so new rows cannot be put on the same footing. Compute it beforehand, as a "
+                "column of both the data and newdata."
+            )
+
+
+def predict(equation: Equation, params: FloatArray, newdata: frames.Data) -> pd.Series:
+    """Evaluate the right side on new rows; those with missing values give NaN."""
+    _require_row_wise(equation, params)
+    fitted = equation.evaluator
+    table = Table(frames.snapshot(newdata), fitted.table.panel, fitted.table.legacy)
+    everywhere = Evaluator(table, learnt=dict(fitted.learnt), is_new=True)
+    indexes = [node for node in equation.right.walk() if isinstance(node, Index)]
+    absent = everywhere.missing.of_any([equation.right, *indexes])
+    result = np.full(len(table), np.nan)
+    evaluator = everywhere.at(None if absent is None else np.flatnonzero(~absent), notes={})
+    if evaluator.size:
+        values = equation.compile(equation.right, evaluator).values(params)
+        columns.require_finite(values, "The prediction")
+        result[evaluator.rows] = values
+    for note in evaluator.notes or ():
+        warn(note, DataWarning)
+    return pd.Series(result, index=table.frame.index)

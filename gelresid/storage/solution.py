@@ -1,0 +1,106 @@
+"""A fit's solution in the user's coordinates, so that a file does not depend on the solver's."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from gelresid.data.serial import Smoothing
+from gelresid.estimation import conditioning
+from gelresid.estimation.carriers import Carrier, CressieRead
+from gelresid.estimation.fit import Convergence, Fit
+from gelresid.estimation.method import Method
+from gelresid.estimation.region import Bound, Region
+from gelresid.exceptions import StorageError
+from gelresid.formula.hypotheses import Hypothesis
+from gelresid.moments.specification import BuiltModel
+
+
+def smoothing_pair(smoothing: Smoothing | None) -> list[Any] | None:
+    """Give a kernel and its bandwidth as a list."""
+    return None if smoothing is None else [smoothing.kernel, smoothing.bandwidth]
+
+
+def _sizes(fit: Fit) -> list[int]:
+    return [fit.sampling.n_rows, fit.sampling.n_units]
+
+
+def describe_solution(fit: Fit) -> dict[str, Any]:
+    """Give all that is saved of a fit."""
+    problem, carrier = fit.problem, fit.method.carrier
+    method = {
+        name: getattr(fit.method, name)
+        for name in ("family", "adjust", "cov_type", "maxiter", "tol")
+    }
+    return {
+        "names": problem.parameters.names,
+        "moments": problem.names,
+        "method": method,
+        "gamma": carrier.gamma if type(carrier) is CressieRead else None,
+        "equations": [fit.region.equations.matrix, fit.region.equations.values],
+        "bounds": [[bound.position, bound.side, bound.value] for bound in fit.region.bounds],
+        "smoothing": smoothing_pair(fit.sampling.smoothing),
+        "estimates": fit.estimates,
+        "multipliers": fit.multipliers @ problem.basis,
+        "value": fit.value,
+        "convergence": asdict(fit.convergence),
+        "held": fit.held,
+        "first_step": None if fit.first_step is None else problem.parameters.basis @ fit.first_step,
+        "two_stage": fit.two_stage,
+        "notes": fit.notes,
+        "sizes": _sizes(fit),
+    }
+
+
+def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> Fit:
+    """Put a saved solution on a rebuilt model."""
+    parameters, problem = built.problem.parameters, built.problem
+    if saved["names"] != parameters.names:
+        raise ValueError("its parameters do not match its formula")
+    params = parameters.to_solver(saved["estimates"])
+    problem = conditioning.rebased(
+        problem, params, [problem.names.index(n) for n in saved["moments"]]
+    )
+    if saved["smoothing"]:
+        problem = replace(
+            problem, sampling=problem.sampling.smoothed(Smoothing(*saved["smoothing"]))
+        )
+    carrier = carrier if saved["gamma"] is None else CressieRead(saved["gamma"])
+    if not isinstance(carrier, Carrier):
+        raise StorageError("functions['carrier'] must be the Carrier that the fit used.")
+    bounds = tuple(Bound(*bound) for bound in saved["bounds"])
+    return Fit(
+        problem,
+        Method(carrier=carrier, **saved["method"]),
+        Region(parameters, Hypothesis(*saved["equations"]), bounds),
+        params,
+        saved["estimates"],
+        np.linalg.solve(problem.basis.T, saved["multipliers"]),
+        saved["value"],
+        Convergence(**saved["convergence"]),
+        saved["held"],
+        None if saved["first_step"] is None else parameters.to_solver(saved["first_step"]),
+        saved["two_stage"],
+        saved["notes"],
+    )
+
+
+def require_solved(fit: Fit, sizes: list[int] | None) -> None:
+    """Check that the saved solution solves the rebuilt model, which has the user's functions."""
+    if (sizes is not None and sizes != _sizes(fit)) or not _is_solved(fit):
+        raise StorageError(
+            "The saved solution does not solve the model as rebuilt. Pass the very functions that "
+            "the fit used; if there were none, the file has been altered."
+        )
+
+
+def _is_solved(fit: Fit) -> bool:
+    if not fit.convergence.converged:
+        return True
+    with np.errstate(all="ignore"):
+        point = fit.criterion.evaluate(fit.params, fit.multipliers)
+    same = point is not None and abs(point.value - fit.value) <= 1e-6 * (1 + fit.value)
+    if same and point is not None and point.inner is not None:
+        gap = (point.multipliers - fit.multipliers) @ point.inner.factor
+        same = bool(gap @ gap <= 1e-8 * (1 + fit.value))
+    return same
