@@ -3,6 +3,9 @@
 import html
 import math
 
+# The HTML classes that keep MathJax 2 and 3 from reading a name's dollar signs as mathematics.
+NOT_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+
 
 def number(value: float, digits: int = 4) -> str:
     """Write a number with some significant digits, in fixed notation where that is short."""
@@ -50,4 +53,6 @@ class Card:
             f"<tr>{html_cell('th', k)}{html_cell('td', v)}</tr>" for k, v in facts.items()
         )
         head = f"<tr>{html_cell('th', title, span=2)}</tr>"
-        return f'<table class="tex2jax_ignore"><thead>{head}</thead><tbody>{rows}</tbody></table>'
+        return (
+            f'<table class="{NOT_MATHEMATICS}"><thead>{head}</thead><tbody>{rows}</tbody></table>'
+        )

@@ -228,7 +228,9 @@ class GELResults(Card):
 
     def t_test(self, hypothesis: Restrictions) -> "ContrastResults":
         """Test restrictions such as ``"educ = 0"`` one by one, in statsmodels' contrast table."""
-        return wald.t_test(self._fit, hypothesis)
+        from gelresid.report.contrasts import ContrastTable
+
+        return ContrastTable(wald.t_test(self._fit, hypothesis))
 
     def wald_test(self, hypothesis: Restrictions) -> HypothesisTest:
         """Test linear restrictions such as ``"a = 2*b, c = 0"`` with the covariance matrix."""

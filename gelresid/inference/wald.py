@@ -1,5 +1,6 @@
 """Wald tests, and the bias of the estimates beside their standard errors."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -70,10 +71,18 @@ def wald_test(fit: Fit, spec: Any) -> HypothesisTest:
     return chi_squared("Wald test", null, float(quadratic(invert(covariance), gaps)), len(gaps))
 
 
-def t_test(fit: Fit, spec: Any) -> Any:
-    """Test linear restrictions one by one, in statsmodels' contrast table."""
-    from statsmodels.stats.contrast import ContrastResults
+@dataclass(frozen=True)
+class Contrasts:
+    """Linear combinations of the estimates, each with its null in words and its z statistic."""
 
+    names: list[str]
+    effects: FloatArray
+    errors: FloatArray
+    statistics: FloatArray
+
+
+def t_test(fit: Fit, spec: Any) -> Contrasts:
+    """Test linear restrictions one by one."""
     names = fit.problem.parameters.names
     hypothesis = parse_hypothesis(spec, names)
     for row, value in zip(hypothesis.matrix, hypothesis.values, strict=True):
@@ -81,6 +90,4 @@ def t_test(fit: Fit, spec: Any) -> Any:
     errors = np.sqrt(_contrast_covariance(fit, hypothesis.matrix).diagonal())
     effects = hypothesis.matrix @ fit.estimates
     statistics = (effects - hypothesis.values) / errors
-    table = ContrastResults(effect=effects, statistic=statistics, sd=errors, distribution="norm")
-    table.c_names = hypothesis.describe(names)
-    return table
+    return Contrasts(hypothesis.describe(names), effects, errors, statistics)

@@ -1,18 +1,19 @@
 """Tables that render as text, HTML, LaTeX and CSV, with names kept as plain text in each."""
 
-import csv
+import copy
 import html
-import io
+import numbers
+import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from gelresid.display import html_cell
+from gelresid.display import NOT_MATHEMATICS, html_cell
 
 WIDTH = 78
 _LONGEST_NAME = 36
@@ -58,33 +59,94 @@ class Table:
         """Give each column's alignment, as l or r."""
         return "".join("l" if i in self.labels else "r" for i in range(len(self.lines[0])))
 
-    def simple(self, width: int = WIDTH) -> SimpleTable:
-        """Lay the table out for statsmodels, folding long names and filling the width."""
-        rows: list[list[str]] = []
-        for name, *rest in self.rows:
-            first, *more = textwrap.wrap(name, _LONGEST_NAME, subsequent_indent="  ") or [""]
-            rows += [[first, *rest], *([part, *[""] * len(rest)] for part in more)]
+    def simple(self, width: int = WIDTH) -> "EscapedTable":
+        """Lay the table out for statsmodels, so that its text fills the width."""
+        rows = [[part, *rest] for name, *rest in self.rows for part in _folded(name)]
         columns = zip(*rows, *[self.header] * bool(self.header), strict=True)
         widths = [max(map(len, column)) + 1 for column in columns]
         spare = max(width - sum(widths) - len(widths) + 1, 0)
         widths = [size + (spare + i) // len(widths) for i, size in enumerate(widths)]
-        aligns = self.aligns
+        indented = [i and i in self.labels and not self.header for i in range(len(widths))]
         style = {
             "colwidths": widths,
-            "data_aligns": aligns,
+            "data_aligns": self.aligns,
             "header_align": "r",
-            "data_fmts": ["%s"],
+            "data_fmts": ["  %s" if indent else "%s" for indent in indented],
+            "table_dec_below": "",
         }
-        if not self.header:
-            rows = [
-                [f"  {c}" if i and aligns[i] == "l" else c for i, c in enumerate(r)] for r in rows
-            ]
-        header = self.header and [self.header[0].ljust(widths[0]), *self.header[1:]]
-        return SimpleTable(rows, header, txt_fmt=style | {"table_dec_below": ""})
+        table = _FoldedTable(self.rows, self.header, txt_fmt=style)
+        if self.header:
+            table[0][0].datatype = "stub"
+        return table
+
+
+class EscapedTable(SimpleTable):
+    """A statsmodels table whose title and cells stay text in HTML, LaTeX and CSV.
+
+    The cells hold the names as they are, and are escaped each time that the table is rendered.
+    """
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        """Copy the table into a plain one, with its text passed through a function."""
+        table = SimpleTable([], title=self.title and escape(str(self.title)))
+        table.output_formats = self.output_formats
+        for row in self:
+            table.append(twin := copy.copy(row))
+            twin.table, twin[:] = table, map(copy.copy, row)
+            for cell in twin:
+                cell.row = twin
+                if not isinstance(cell.data, numbers.Number):
+                    cell.data = escape(cell.data if isinstance(cell.data, str) else str(cell.data))
+        return table
+
+    def as_html(self, **formats: object) -> str:
+        """Render as HTML."""
+        return self._escaped(html.escape).as_html(**formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: object) -> str:
+        """Render as LaTeX, with the rules of the booktabs package."""
+        # statsmodels deletes every pair of dollar signs, even if the first is an escaped one.
+        table = self._escaped(lambda text: _latex(text).replace("$$", "${}$"))
+        return table.as_latex_tabular(center, **{"replacements": {}, **formats})
+
+    def as_csv(self, **formats: object) -> str:
+        """Render as CSV, with numbers at full precision."""
+        table = self._escaped(partial(_csv, separator=str(formats.get("colsep", ","))))
+        # Padding would become part of a name, and hide the quotes around it.
+        title, table.title = table.title, ""
+        body = table.as_csv(**{"colwidths": 0, **formats})
+        return f"{title}\n{body}" if title else body
+
+    def _repr_html_(self, **formats: object) -> str:
+        return f'<div class="{NOT_MATHEMATICS}">{self.as_html(**formats)}</div>'
+
+
+class _FoldedTable(EscapedTable):
+    """A table whose plain text continues a long name on further lines."""
+
+    def as_text(self, **formats: object) -> str:
+        """Render as plain text."""
+        table = self._escaped(str)
+        for position, row in reversed(list(enumerate(table))):
+            if row.datatype == "data":
+                row[0].data, *parts = _folded(str(row[0].data))
+                for part in reversed(parts):
+                    table.insert(position + 1, [part, *[""] * (len(row) - 1)], "data")
+                    for cell, above in zip(table[position + 1], row, strict=True):
+                        cell.datatype = above.datatype
+        return table.as_text(**formats)
+
+
+def _folded(name: str) -> list[str]:
+    return textwrap.wrap(name, _LONGEST_NAME, subsequent_indent="  ") or [""]
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(letter) or _latex_letter(letter) for letter in text)
+    escaped = "".join(_LATEX.get(letter) or _latex_letter(letter) for letter in text)
+    if isinstance(text, Figure):
+        return escaped.replace("-", "$-$")
+    # Hyphens side by side would be set as one dash.
+    return re.sub("-(?=-)", "-{}", escaped)
 
 
 def _latex_letter(letter: str) -> str:
@@ -104,11 +166,14 @@ def _has_plain_accent(letter: str) -> bool:
     return letter in "ßæÆøØœŒłŁ" or (ord(letter) < 0x180 and marks not in ("", "\u0328"))
 
 
-def _csv(cell: str) -> Any:
+def _csv(cell: str, separator: str = ",") -> str:
     if isinstance(cell, Figure):
-        return cell.value
+        return str(cell.value)
     # A spreadsheet would run a name that starts like a formula.
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    text = f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    if any(mark in text for mark in (separator, '"', "\r", "\n")):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
 class Summary(summary.Summary):
@@ -158,7 +223,7 @@ class Summary(summary.Summary):
                 parts.append(f"<tr>{''.join(cells)}</tr>")
             parts.append("</table>")
         parts += [f'<p style="max-width:50em">{html.escape(note)}</p>' for note in self._numbered]
-        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+        return "\n".join([f'<div class="{NOT_MATHEMATICS}">', *parts, "</div>"])
 
     def as_latex(self) -> str:
         """Render as LaTeX that needs no package."""
@@ -170,10 +235,7 @@ class Summary(summary.Summary):
                 columns = r"p{0.3\linewidth}" + columns[1:]
             parts += [rf"\medskip{{\small\begin{{tabular}}{{{columns}}}", r"\hline"]
             for line in table.lines:
-                cells = [
-                    _latex(c).replace("-", "$-$") if isinstance(c, Figure) else _latex(c)
-                    for c in line
-                ]
+                cells = map(_latex, line)
                 parts.append(" & ".join(cells) + r" \\" + r" \hline" * (line is table.header))
             parts += [r"\hline", r"\end{tabular}}\par"]
         parts.append(r"\end{center}")
@@ -186,10 +248,9 @@ class Summary(summary.Summary):
         lines: list[Sequence[str]] = [[text] for text in (self.title, *self.preamble)]
         lines += [line for table in self._tables for line in table.lines]
         lines += [[note] for note in self._numbered]
-        width, output = max(map(len, lines)), io.StringIO()
+        width = max(map(len, lines))
         rows = ([*map(_csv, line), *[""] * (width - len(line))] for line in lines)
-        csv.writer(output, lineterminator="\n").writerows(rows)
-        return output.getvalue()
+        return "".join(",".join(row) + "\n" for row in rows)
 
     def __repr__(self) -> str:
         return self.as_text()
