@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.display import Card, number
 from gelresid.distribution.bands import band_widths
 from gelresid.distribution.correction import corrected_weights
@@ -27,6 +27,7 @@ _MOST_POINTS = 4096
 
 
 def _numbers(values: Any, label: str) -> FloatArray:
+    limits.check_length(values, limits.MAX_POINTS, "points", "Ask for fewer at a time.")
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -127,8 +128,8 @@ class KernelEstimate(Card):
         return pd.DataFrame(columns, index=pd.Index(self.points, name=self.label), copy=True)
 
     def _around(self, values: FloatArray, margin: FloatArray) -> dict[str, FloatArray]:
-        limits = (0.0, 1.0 if self._derivative else np.inf) if self.proper else (-np.inf, np.inf)
-        return {"lower": (values - margin).clip(*limits), "upper": (values + margin).clip(*limits)}
+        ends = (0.0, 1.0 if self._derivative else np.inf) if self.proper else (-np.inf, np.inf)
+        return {"lower": (values - margin).clip(*ends), "upper": (values + margin).clip(*ends)}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give pointwise intervals, as columns ``lower`` and ``upper`` indexed by ``points``."""
@@ -174,15 +175,15 @@ class KernelEstimate(Card):
         from gelresid.report import plots
 
         points = np.sort(self._given) if self._given is not None else self._window()
-        values, limits = self(points), None
+        values, edges = self(points), None
         if band and self._target.fit.convergence.converged:
             influence = self._influence(points)
             errors = np.sqrt(influence.variance_terms().sum(axis=0).clip(0))
-            limits = self._around(values, band_widths(influence, errors, checks.level(alpha), 0))
+            edges = self._around(values, band_widths(influence, errors, checks.level(alpha), 0))
         style.setdefault("label", "weighted" if self.weighted else "unweighted")
         style.setdefault("drawstyle", "default" if self.bandwidth else "steps-post")
         labels = (self.label, self._noun, f"{100 * (1 - alpha):g}% band")
-        return plots.draw_curve(ax, points, values, limits, labels, style)
+        return plots.draw_curve(ax, points, values, edges, labels, style)
 
     def _window(self) -> FloatArray:
         sample, margin = self._target.sample, min(self._curve.kernel.reach(), 2.0) * self.bandwidth

@@ -16,7 +16,7 @@ from gelresid.distribution.target import Target
 from gelresid.inference.families import fit_law
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.numerics.arrays import FloatArray
-from gelresid.numerics.parallel import Seed, repeat
+from gelresid.numerics.parallel import Seed, read_reps, repeat
 from gelresid.smoothing.curve import Curve
 from gelresid.smoothing.kernels import get_kernel
 
@@ -62,10 +62,11 @@ def _fitted_directions(slopes: FloatArray, masses: FloatArray) -> FloatArray:
 
 
 def goodness_of_fit(
-    target: Target, dist: Any, kind: Any, reps: int, seed: Seed, n_jobs: int | None
+    target: Target, dist: Any, kind: str, reps: int, seed: Seed, n_jobs: int | None
 ) -> HypothesisTest:
     """Test that a target follows a family of distributions, or one frozen member."""
     kind, sample, sampling = checks.choice(kind, KINDS, "kind"), target.sample, target.fit.sampling
+    reps = read_reps(reps)
     target.fit.require_converged("This test")
     points, masses = sample.thinned()
     law = fit_law(dist, sample, points, masses)

@@ -6,8 +6,6 @@ count that noise twice. So ``S`` is held at its value in the sample, and each re
 the multipliers: their direction, and their length as measured by its likelihood ratio.
 """
 
-from typing import Any
-
 import numpy as np
 
 from gelresid import checks
@@ -18,7 +16,7 @@ from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.inference.overidentification import NULL
 from gelresid.inference.resampling import null_probabilities, resample
 from gelresid.numerics.arrays import FloatArray
-from gelresid.numerics.parallel import Seed
+from gelresid.numerics.parallel import Seed, read_reps
 from gelresid.smoothing.curve import Curve
 from gelresid.smoothing.sample import Sample
 from gelresid.smoothing.sums import kernel_sum
@@ -36,10 +34,11 @@ def _norm(gaps: FloatArray, masses: FloatArray, kind: str) -> FloatArray:
 
 
 def distribution_overid_test(
-    target: Target, kind: Any, reps: int, seed: Seed, n_jobs: int | None
+    target: Target, kind: str, reps: int, seed: Seed, n_jobs: int | None
 ) -> HypothesisTest:
     """Test whether weighting moves the residuals' distribution by more than chance would."""
     kind, fit = checks.choice(kind, KINDS, "kind"), target.fit
+    reps = read_reps(reps)
     fit.require_converged("This test")
     if not fit.df_overid:
         raise IdentificationError(

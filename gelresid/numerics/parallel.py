@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.exceptions import InputError
 
 Seed = int | np.random.Generator | None
@@ -19,6 +19,13 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     if isinstance(seed, np.random.Generator):
         return np.random.SeedSequence(seed.integers(2**63, size=2).tolist())
     return np.random.SeedSequence(None if seed is None else checks.whole(seed, "seed", least=0))
+
+
+def read_reps(reps: int) -> int:
+    """Insist on a number of resamples that can be run."""
+    remedy = "With 9,999 a p-value near 0.05 already has a standard error of 0.002."
+    limits.check_count(reps, limits.MAX_REPS, "reps", remedy)
+    return checks.whole(reps, "reps")
 
 
 def piece_sizes(total: int, most: int) -> list[int]:
@@ -50,6 +57,7 @@ def run_pieces(
     import joblib
     from tqdm import tqdm
 
+    limits.check_count(n_jobs, limits.MAX_JOBS, "n_jobs", "Use -1 for all the workers there are.")
     if n_jobs is not None and (not checks.is_number(n_jobs) or n_jobs == 0 or n_jobs % 1):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     calls = (joblib.delayed(_on_one_thread)(work, piece) for piece in pieces)
@@ -70,6 +78,6 @@ def repeat(
     label: str,
 ) -> list[Output]:
     """Run ``work(count, stream)`` on pieces that depend on the seed but not on the workers."""
-    sizes = piece_sizes(checks.whole(reps, "reps"), most)
+    sizes = piece_sizes(read_reps(reps), most)
     pieces = list(zip(sizes, seed_sequence(seed).spawn(len(sizes)), strict=True))
     return list(run_pieces(work, pieces, sizes, n_jobs=n_jobs, label=label))

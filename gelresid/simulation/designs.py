@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.exceptions import InputError
 from gelresid.numerics.arrays import FloatArray
 from gelresid.smoothing.bandwidths import asymptotic_bandwidth
@@ -73,6 +73,8 @@ class ErrorLaw:
 
     def roughness(self, order: int) -> float:
         """Integrate the square of a derivative of the density, exactly."""
+        remedy = "No kernel has a higher order."
+        limits.check_count(order, limits.MAX_KERNEL_ORDER, "order", remedy)
         weights, means, deviations = self._components
         spread = np.hypot.outer(deviations, deviations)
         overlaps = get_kernel("gaussian", 2)(np.subtract.outer(means, means) / spread, 2 * order)
@@ -85,6 +87,7 @@ class ErrorLaw:
 
     def draw(self, rng: np.random.Generator, n: int) -> tuple[FloatArray, FloatArray]:
         """Draw errors, with the divisor of each."""
+        limits.check_count(n, limits.MAX_SAMPLE_SIZE, "n", "Draw a smaller sample.")
         chosen = rng.choice(len(self.weights), n, p=self.weights)
         values = rng.normal(np.take(self.means, chosen), np.take(self.deviations, chosen))
         if not math.isfinite(self.degrees):

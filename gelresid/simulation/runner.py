@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.estimation.method import read_method
 from gelresid.exceptions import InputError
 from gelresid.numerics.arrays import FloatArray
@@ -43,6 +44,14 @@ def _recall(path: Path | None) -> dict[str, FloatArray] | None:
             return {name: saved[name] for name in ("sums", "squares")}
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
+
+
+def _check_counts(sizes: Sequence[int], draws: int, points: ArrayLike | None) -> None:
+    limits.check_count(draws, limits.MAX_DRAWS, "draws", "The paper's study has 10,000.")
+    limits.check_length(points, limits.MAX_STUDY_POINTS, "points", "Use a coarser grid.")
+    limits.check_length(sizes, limits.MAX_STUDY_SIZES, "sizes", "List a few, such as [100, 500].")
+    for size in sizes:
+        limits.check_count(size, limits.MAX_SAMPLE_SIZE, "Each size", "Use smaller samples.")
 
 
 def run_study(
@@ -84,6 +93,7 @@ def run_study(
     >>> run_study(example_b4(), [100], draws=3, methods=["el"]).feasible.shape
     (14, 20)
     """
+    _check_counts(sizes, draws, points)
     designs = [designs] if isinstance(designs, Design) else list(designs)
     named = {str(m).lower(): read_method(m, False, "robust", 100, 1e-9) for m in methods}
     grid = np.linspace(-5, 5, 1000) if points is None else np.asarray(points, dtype=float)
@@ -98,6 +108,9 @@ def run_study(
     cells = [
         Cell.of(d, checks.whole(n, "Each size"), named, seed, grid) for d in designs for n in sizes
     ]
+    kept = sum(len(cell.estimators) for cell in cells) * (len(counts) * len(grid) + sum(counts))
+    remedy = f"This one would hold {kept:,}: use fewer draws or points, or run each size by itself."
+    limits.check_count(kept, limits.MAX_STUDY_NUMBERS, "The numbers that a study holds", remedy)
     pieces = [(cell, i * _DRAWS_A_PIECE, count) for cell in cells for i, count in enumerate(counts)]
     done = _complete(pieces, checkpoint, n_jobs, progress)
     return tabulate(

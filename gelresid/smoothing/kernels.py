@@ -7,17 +7,15 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial, hermite_e, legendre
 from scipy import special
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.exceptions import InputError
 from gelresid.numerics.arrays import FloatArray
 
-MAX_ORDER = 40
 _POWERS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
 
 
@@ -132,10 +130,10 @@ def _kernel(name: str, order: int) -> Kernel:
     return Gaussian(name, order) if name == "gaussian" else Compact(name, order)
 
 
-def get_kernel(name: Any = "gaussian", order: Any = 4) -> Kernel:
+def get_kernel(name: str = "gaussian", order: int = 4) -> Kernel:
     """Look up a kernel by name and order."""
     name = checks.choice(name, ("gaussian", *_POWERS), "kernel")
-    highest = MAX_ORDER if name == "gaussian" else 4
+    highest = limits.MAX_KERNEL_ORDER if name == "gaussian" else 4
     if checks.whole(order, "order", 2) % 2 or order > highest:
         raise InputError(
             f"The order of the {name} kernel must be even, from 2 to {highest}, not {order!r}."
