@@ -1,10 +1,11 @@
 """Estimated densities and distribution functions, as the user holds them."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from gelresid import checks, limits
@@ -26,7 +27,7 @@ _GRID = 512
 _MOST_POINTS = 4096
 
 
-def _numbers(values: Any, label: str) -> FloatArray:
+def _numbers(values: ArrayLike, label: str) -> FloatArray:
     limits.check_length(values, limits.MAX_POINTS, "points", "Ask for fewer at a time.")
     try:
         return np.array(values, dtype=float)
@@ -57,7 +58,7 @@ class KernelEstimate(Card):
     def __init__(
         self,
         target: Target,
-        points: Any = None,
+        points: ArrayLike | None = None,
         kernel: str = "gaussian",
         order: int = 4,
         bandwidth: float | str = "auto",
@@ -79,11 +80,15 @@ class KernelEstimate(Card):
         if not target.fit.convergence.converged:
             warn(f"This {self._noun} comes from a fit that did not converge.", ConvergenceWarning)
 
-    def __call__(self, points: Any) -> Any:
+    @overload
+    def __call__(self, points: float) -> float: ...
+    @overload
+    def __call__(self, points: ArrayLike) -> FloatArray: ...
+    def __call__(self, points: ArrayLike) -> float | FloatArray:
         """Evaluate at a number or an array of any shape."""
-        points = _numbers(points, "points")
+        where = _numbers(points, "points")
         evaluate = self._curve.proper if self.proper else self._curve.raw
-        return evaluate(points.ravel(), self._derivative).reshape(points.shape)[()]
+        return evaluate(where.ravel(), self._derivative).reshape(where.shape)[()]
 
     @cached_property
     def points(self) -> FloatArray:
@@ -166,7 +171,7 @@ class KernelEstimate(Card):
         return pd.DataFrame(columns | {k: v.to_numpy() for k, v in self.conf_int(alpha).items()})
 
     def plot(
-        self, ax: "Axes | None" = None, *, band: bool = True, alpha: float = 0.05, **style: Any
+        self, ax: "Axes | None" = None, *, band: bool = True, alpha: float = 0.05, **style: object
     ) -> "Axes":
         """Draw the estimate with its simultaneous band; ``style`` goes to matplotlib's ``plot``.
 
@@ -217,14 +222,18 @@ class DistributionFunction(KernelEstimate):
     _derivative = -1
     _noun = "distribution function"
 
-    def quantile(self, q: Any) -> Any:
+    @overload
+    def quantile(self, q: float) -> float: ...
+    @overload
+    def quantile(self, q: ArrayLike) -> FloatArray: ...
+    def quantile(self, q: ArrayLike) -> float | FloatArray:
         """Invert the proper form of the estimate, at one level or an array of them."""
         levels = _numbers(q, "q")
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"q must lie between 0 and 1, not {q!r:.60}: 0.9 is the 90th centile.")
         return self._curve.quantile(levels.ravel()).reshape(levels.shape)[()]
 
-    def quantile_conf_int(self, q: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def quantile_conf_int(self, q: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
         """Give Woodruff's intervals for quantiles, as ``lower`` and ``upper`` indexed by ``q``.
 
         A side is infinite where the sample has too few rows beyond the quantile to bound it.

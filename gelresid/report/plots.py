@@ -25,7 +25,7 @@ _TITLES = {
 
 
 class _Figure(Figure):
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
         # A notebook would otherwise show the figure twice: as a cell's value, and as an open one.
         if "inline" in plt.get_backend():
             plt.close(self)

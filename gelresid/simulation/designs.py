@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from gelresid import checks, limits
@@ -58,16 +59,16 @@ class ErrorLaw:
         ]
         return np.outer(self.weights, masses).ravel(), *scaled
 
-    def _derivative(self, points: Any, order: int) -> FloatArray:
+    def _derivative(self, points: ArrayLike, order: int) -> FloatArray:
         weights, means, deviations = self._components
         standard = (np.asarray(points, dtype=float)[..., None] - means) / deviations
         return get_kernel("gaussian", 2)(standard, order) @ (weights / deviations ** (order + 1))
 
-    def pdf(self, points: Any) -> FloatArray:
+    def pdf(self, points: ArrayLike) -> FloatArray:
         """Evaluate the density."""
         return self._derivative(points, 0)
 
-    def cdf(self, points: Any) -> FloatArray:
+    def cdf(self, points: ArrayLike) -> FloatArray:
         """Evaluate the distribution function."""
         return self._derivative(points, -1)
 
@@ -125,14 +126,16 @@ class Design:
     """
 
     name: str
-    draw: Callable[[np.random.Generator, int], tuple[Any, FloatArray]]
+    draw: Callable[
+        [np.random.Generator, int], tuple[pd.DataFrame | Mapping[str, ArrayLike], FloatArray]
+    ]
     formula: str
     pdf: Callable[[FloatArray], FloatArray]
     cdf: Callable[[FloatArray], FloatArray]
     bandwidth: Callable[[int, str], float | str]
     options: Mapping[str, Any] = field(default_factory=dict)
     moments: tuple[int, ...] = ()
-    functions: Mapping[str, Any] = field(default_factory=dict)
+    functions: Mapping[str, Callable[..., ArrayLike]] = field(default_factory=dict)
 
 
 def scenario_law(number: int) -> ErrorLaw:
@@ -147,7 +150,9 @@ def scenario_law(number: int) -> ErrorLaw:
     return ErrorLaw(weights, scaled[0], scaled[1], _DEGREES)
 
 
-def _draw_scenario(law: ErrorLaw, rng: np.random.Generator, n: int) -> tuple[Any, FloatArray]:
+def _draw_scenario(
+    law: ErrorLaw, rng: np.random.Generator, n: int
+) -> tuple[pd.DataFrame, FloatArray]:
     errors, x = law.draw(rng, n)
     if math.isfinite(law.degrees):
         mean = math.sqrt(2 / law.degrees) * special.poch(law.degrees / 2, 0.5)
@@ -169,7 +174,7 @@ def scenario(number: int) -> Design:
     return Design(f"scenario {number}", draw, formula, *truth, options, moments=(3, 4, 5))
 
 
-def _draw_b4(law: ErrorLaw, rng: np.random.Generator, n: int) -> tuple[Any, FloatArray]:
+def _draw_b4(law: ErrorLaw, rng: np.random.Generator, n: int) -> tuple[pd.DataFrame, FloatArray]:
     errors, x = law.draw(rng, n)
     return pd.DataFrame({"y": 1 + 2 * x + errors, "x": x}), errors
 

@@ -5,7 +5,6 @@ import os
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +59,7 @@ def run_study(
     draws: int = 10_000,
     *,
     methods: Sequence[str] = ("cue", "el", "et"),
-    points: Any = None,
+    points: ArrayLike | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -119,8 +118,11 @@ def run_study(
 
 
 def _complete(
-    pieces: list[tuple[Cell, int, int]], checkpoint: Any, n_jobs: int | None, progress: bool
-) -> list[Any]:
+    pieces: list[tuple[Cell, int, int]],
+    checkpoint: str | os.PathLike[str] | None,
+    n_jobs: int | None,
+    progress: bool,
+) -> list[dict[str, FloatArray]]:
     """Recall the pieces that are on disk, and run and store the rest."""
     paths: list[Path | None] = [None] * len(pieces)
     if checkpoint is not None:
@@ -138,4 +140,4 @@ def _complete(
         if (path := paths[number]) is not None:
             with atomic(path) as stream:
                 np.savez(stream, sums=output["sums"], squares=output["squares"])
-    return done
+    return [piece for piece in done if piece is not None]
