@@ -51,7 +51,9 @@ class Curve:
         if self.bandwidth == 0:
             found = np.append(0.0, levels)[np.searchsorted(nodes, points, "right")]
             return np.where(np.isnan(points), np.nan, found)
-        return self._interpolant(points.clip(nodes[0], nodes[-1])).clip(0.0, 1.0)
+        found = self._interpolant(points.clip(nodes[0], nodes[-1])).clip(0.0, 1.0)
+        # The last cubic piece reaches one only to rounding.
+        return np.where(points >= nodes[-1], 1.0, found)
 
     def quantile(self, levels: FloatArray) -> FloatArray:
         """Give the least points at which the proper distribution function reaches some levels."""
