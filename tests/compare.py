@@ -1,22 +1,42 @@
-"""Comparisons of whole results."""
+"""Comparisons that a NaN cannot pass, of arrays and of whole results."""
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import stats
 
 POINTS = np.linspace(-1.5, 1.5, 7)
+
+
+def assert_close(found, expected, rtol=1e-7, atol=0.0):
+    """Do as ``assert_allclose``, but fail on a NaN, or if there is nothing to compare."""
+    assert np.size(found)
+    assert_allclose(found, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def assert_mean(draws, expected, within):
+    """Check a simulated mean to 3.5 standard errors, which must come to at most ``within``."""
+    margin = 3.5 * stats.sem(draws)
+    assert np.max(margin) <= within
+    assert np.all(np.abs(np.mean(draws, axis=0) - expected) <= margin)
 
 
 def assert_same_fit(one, other, rtol=1e-7):
     assert one.converged
     assert other.converged
-    assert_allclose(one.params, other.params, rtol=rtol, atol=1e-10)
+    assert_allclose(one.params, other.params, rtol=rtol, atol=1e-10, equal_nan=False)
+    # Only a fixed parameter, whose variance is zero, may lack a standard error.
+    free = ~(np.diag(one.cov_params()) <= 0)
+    assert np.isfinite(one.bse.to_numpy()[free]).all()
     assert_allclose(one.bse, other.bse, rtol=rtol)
-    assert_allclose(one.overid_tests(), other.overid_tests(), rtol=rtol, atol=1e-9)
+    # Only a just-identified model may lack p-values.
+    tests = one.overid_tests()
+    assert tests.notna().all(axis=None) if one.df_overid else tests.statistic.notna().all()
+    assert_allclose(tests, other.overid_tests(), rtol=rtol, atol=1e-9)
 
 
 def assert_same_distributions(one, other, rtol=1e-6, **options):
     for name in ("residual_density", "residual_cdf"):
         a, b = (getattr(result, name)(POINTS, **options) for result in (one, other))
-        assert_allclose(a.bandwidth, b.bandwidth, rtol=rtol)
-        assert_allclose(a.to_frame(), b.to_frame(), rtol=rtol, atol=1e-8)
-        assert_allclose(a.conf_band(seed=1), b.conf_band(seed=1), rtol=10 * rtol, atol=1e-7)
+        assert_close(a.bandwidth, b.bandwidth, rtol=rtol)
+        assert_close(a.to_frame(), b.to_frame(), rtol=rtol, atol=1e-8)
+        assert_close(a.conf_band(seed=1), b.conf_band(seed=1), rtol=10 * rtol, atol=1e-7)

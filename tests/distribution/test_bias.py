@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from gelresid import GELModel, UnsupportedError
@@ -11,7 +10,7 @@ from gelresid.estimation.bias import second_order_bias
 from gelresid.simulation import example_b4
 from gelresid.smoothing.kernels import get_kernel
 from gelresid.smoothing.sums import kernel_sum
-from tests.compare import POINTS
+from tests.compare import POINTS, assert_close
 from tests.reference import direct
 from tests.samples import IV, iv_frame
 from tests.studies import bias
@@ -45,8 +44,8 @@ def terms(result, bandwidth):
 def test_regression_on_a_constant_is_example_b2():
     result = GELModel("y ~ 1", {"y": 3 + stats.norm.ppf((np.arange(50_000) + 0.5) / 50_000)}).fit()
     f, u = stats.norm.pdf(POINTS), POINTS
-    assert_allclose(terms(result, 0.1), [0 * u, f - u**2 * f, (u**2 - 1) * f / 2], atol=3e-4)
-    assert_allclose(estimated_bias(result, 0.1, -1), u * f / 2, atol=1e-4)
+    assert_close(terms(result, 0.1), [0 * u, f - u**2 * f, (u**2 - 1) * f / 2], atol=3e-4)
+    assert_close(estimated_bias(result, 0.1, -1), u * f / 2, atol=1e-4)
 
 
 def test_exponential_of_a_constant():
@@ -54,7 +53,7 @@ def test_exponential_of_a_constant():
     result = GELModel("y ~ exp(b)", {"y": y}, params={"b": 0}).fit()
     assert result.params_bias["b"] == pytest.approx(-y.var() / (2 * len(y) * y.mean() ** 2))
     # The residuals are those of a regression on a constant, so the curvature terms must cancel.
-    assert_allclose(
+    assert_close(
         estimated_bias(result, 0.6), estimated_bias(GELModel("y ~ 1", {"y": y}).fit(), 0.6)
     )
 
@@ -91,7 +90,7 @@ def test_example_b4_term_by_term(method, factor):
     ]
     data = design.draw(np.random.default_rng(0), 1_000_000)[0]
     found = terms(GELModel("y ~ x | poly(x, 3)", data).fit(method), 0.3)
-    assert_allclose(found, expected, atol=0.035)
+    assert_close(found, expected, atol=0.035)
 
 
 @pytest.mark.parametrize(("method", "factor"), [("el", 0), ("hd", 0.25), ("et", 0.5), ("cue", 1)])
@@ -101,8 +100,8 @@ def test_known_parameters_leave_only_the_weights(iv, method, factor):
     leverage = g @ np.linalg.solve(g.T @ g / len(g), g.T)
     weights = factor * (4 - leverage.diagonal() + leverage @ leverage.diagonal() / len(g))
     expected = direct.kernels(POINTS, result.resid, 0.5) @ (weights - weights.mean()) / len(g)
-    assert_allclose(estimated_bias(result, 0.5), expected, atol=1e-7)
-    assert not estimated_bias(result, 0.5, weighted=False).any()
+    assert_close(estimated_bias(result, 0.5), expected, atol=1e-7)
+    assert_close(estimated_bias(result, 0.5, weighted=False), 0, atol=1e-12)
 
 
 def skewed_heteroskedastic(seed, size):
@@ -141,7 +140,7 @@ def test_bias_formulas_equal_the_estimators_own_expansion(method):
     data["y"] -= z @ np.linalg.lstsq(z, errors, rcond=None)[0]
     result = GELModel(IV, data).fit(method)
     multipliers = second_order_bias(result._fit).multipliers @ result._fit.problem.basis
-    assert_allclose([*(40 * result.params_bias), *multipliers], expansion(data, method), atol=2e-3)
+    assert_close([*(40 * result.params_bias), *multipliers], expansion(data, method), atol=2e-3)
 
 
 def test_correction_removes_most_of_the_bias():
@@ -150,7 +149,7 @@ def test_correction_removes_most_of_the_bias():
     assert (corrected < 0.4 * plain).all()
 
 
-def test_rough_kernels_are_refused(result):
+def test_rough_kernels_are_refused(iv, result):
     for request in (
         lambda: result.residual_density(kernel="biweight", bias_correct=True),
         lambda: result.residual_cdf(kernel="epanechnikov", bias_correct=True),
@@ -158,6 +157,6 @@ def test_rough_kernels_are_refused(result):
     ):
         with pytest.raises(UnsupportedError, match="not that smooth"):
             request()
-    assert result.cdf("z1", [0], bandwidth=0, bias_correct=True).values == pytest.approx(
-        0.5, abs=0.1
-    )
+    # A column is not estimated, so its steps can be corrected, by less than one row's probability.
+    steps = result.cdf("z1", [0], bandwidth=0, bias_correct=True)
+    assert 1e-6 < abs(steps.values[0] - result.implied_probs[iv.z1 <= 0].sum()) < 1 / 200

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate
 
 from gelresid import BandwidthWarning, DataError, FormulaError, GELModel, InputError
+from tests.compare import assert_close
 from tests.reference import direct
 from tests.samples import IV, iv_sample
 
@@ -47,7 +47,10 @@ def test_proper_estimates(negative, options):
     raw = negative.residual_density(FINE, proper=False, **options).values
     assert np.ptp((raw - density.values)[density.values > 0]) < 1e-12
     assert np.diff(cdf.values).min() >= -1e-15
-    assert cdf([-np.inf, -1e9, 1e9, np.inf]).tolist() == [0, 0, 1, 1]
+    # Beyond the data no probability is left, not even a rounding error's worth.
+    below, above = cdf([[-np.inf, -1e9], [1e9, np.inf]])
+    assert 0 <= below.min() <= below.max() <= 0
+    assert 1 <= above.min() <= above.max() <= 1
     raw = negative.residual_cdf(FINE, proper=False, **options).values
     assert np.abs(cdf.values - np.sort(raw.clip(0, 1))).max() < 2e-3
     for estimate, again in ((density, negative.residual_density), (cdf, negative.residual_cdf)):
@@ -60,7 +63,7 @@ def test_monotone_stretches_are_left_alone(result):
     proper, raw = (
         result.residual_cdf(np.linspace(-1, 1, 99), proper=p).values for p in (True, False)
     )
-    assert_allclose(proper, raw, atol=2e-7)
+    assert_close(proper, raw, atol=2e-7)
 
 
 def test_extreme_outlier_keeps_its_mass(iv):
@@ -75,23 +78,21 @@ def test_extreme_outlier_keeps_its_mass(iv):
 
 def test_quantiles_invert_the_distribution_function(result):
     cdf, levels = result.residual_cdf(), np.array([[0.01, 0.3], [0.5, 0.999]])
-    assert_allclose(cdf(cdf.quantile(levels)), levels, atol=1e-10)
+    assert_close(cdf(cdf.quantile(levels)), levels, atol=1e-10)
     assert isinstance(cdf.quantile(0.5), float)
     limits = cdf.quantile_conf_int([0.5, 0.999])
     margin = 1.959964 * result.residual_cdf(cdf.quantile(0.5)).bse[0]
-    assert_allclose(cdf(limits.loc[0.5]), [0.5 - margin, 0.5 + margin], rtol=1e-6)
-    assert limits.loc[0.999, "upper"] == np.inf
+    assert_close(cdf(limits.loc[0.5]), [0.5 - margin, 0.5 + margin], rtol=1e-6)
+    assert np.isposinf(limits.loc[0.999, "upper"])
 
 
 def test_step_function(result, negative):
     steps = result.residual_cdf(bandwidth=0)
     expected = [result.implied_probs[result.resid <= point].sum() for point in steps.points]
-    assert_allclose(steps.values, expected)
+    assert_close(steps.values, expected)
     plain = result.residual_cdf(bandwidth=0, weighted=False)
     levels = [0.1, 0.5, 0.777]
-    assert_allclose(
-        plain.quantile(levels), np.quantile(result.resid, levels, method="inverted_cdf")
-    )
+    assert_close(plain.quantile(levels), np.quantile(result.resid, levels, method="inverted_cdf"))
     shift = -negative.implied_probs.min()
     shrunk = (negative.implied_probs + shift) / (1 + negative.nobs * shift)
     assert negative.residual_cdf(bandwidth=0)(0.2) == pytest.approx(
@@ -104,11 +105,11 @@ def test_expressions(iv, result):
     shift = 1.0
     found = result.density("y - Intercept + shift", [0.0, 2.0], bandwidth=0.8, proper=False)
     values = iv.y - result.params["Intercept"] + shift
-    assert_allclose(found.values, direct.kernels([0, 2], values, 0.8) @ result.implied_probs)
-    assert_allclose(result.cdf("resid").to_frame(), result.residual_cdf().to_frame())
+    assert_close(found.values, direct.kernels([0, 2], values, 0.8) @ result.implied_probs)
+    assert_close(result.cdf("resid").to_frame(), result.residual_cdf().to_frame())
     mean = result.expectation("Intercept")
-    assert_allclose([mean.value, mean.bse], [result.params["Intercept"], result.bse["Intercept"]])
-    assert_allclose(mean.conf_int(), result.conf_int().loc["Intercept"])
+    assert_close([mean.value, mean.bse], [result.params["Intercept"], result.bse["Intercept"]])
+    assert_close(mean.conf_int(), result.conf_int().loc["Intercept"])
     assert result.expectation("resid*z1").bse < 1e-7
 
 

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from gelresid import GELModel, GELWarning
 from gelresid.simulation import example_b4
-from tests.compare import POINTS
+from tests.compare import POINTS, assert_close, assert_mean
 from tests.reference import direct
 from tests.samples import IV, iv_sample
 from tests.studies import coverage
@@ -25,10 +24,37 @@ def test_standard_errors_follow_the_influence_function(size, rtol, weighted, der
     own = direct.kernels(POINTS, result.resid, 0.5, derivative) - found.values[:, None]
     slopes = direct.kernels(POINTS, result.resid, 0.5, derivative + 1) @ gradient / size
     influence = own + (slopes @ h - weighted * own @ g @ p / size) @ g.T
-    assert_allclose(found.bse, np.sqrt((influence**2).sum(axis=1)) / size, rtol=rtol)
+    assert_close(found.bse, np.sqrt((influence**2).sum(axis=1)) / size, rtol=rtol)
     terms = found.variance_decomposition()
-    assert_allclose(terms.kernel, (own**2).sum(axis=1) / size**2, rtol=rtol)
-    assert_allclose(terms.iloc[:, :4].sum(axis=1), found.bse**2)
+    assert_close(terms.kernel, (own**2).sum(axis=1) / size**2, rtol=rtol)
+    through, tilt = slopes @ h @ g.T, weighted * own @ g @ p @ g.T / size
+    expected = [through**2, 2 * own * through, -(tilt**2)]
+    for name, products in zip(("parameters", "covariance", "weighting"), expected, strict=True):
+        wanted = products.sum(axis=1) / size**2
+        assert_close(terms[name], wanted, atol=rtol * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_standard_errors_are_the_infinitesimal_jackknife(weighted):
+    """Refits that move one row's probability give its influence without any formula."""
+    size, base, extra = 30, 10**6, 100
+    data = iv_sample(0, size, heteroskedastic=True)
+    z = direct.design(data, "z1", "z2", "z3")
+    # The standard errors take the moments as true, so they are made exactly true in these rows.
+    data["y"] -= z @ np.linalg.lstsq(z, data.y - 1 - 2 * data.x, rcond=None)[0]
+
+    def curves(counts):
+        result = GELModel(IV, data, freq_weights=counts).fit()
+        options = {"bandwidth": 0.8, "weighted": weighted, "proper": False}
+        return result.residual_density(POINTS, **options), result.residual_cdf(POINTS, **options)
+
+    up, down = (
+        np.array([[curve.values for curve in curves(base + step * row)] for row in np.eye(size)])
+        for step in (extra, -extra)
+    )
+    shares = (up - down) * base / (2 * extra)
+    found = [curve.bse for curve in curves(None)]
+    assert_close(found, np.sqrt((shares**2).sum(axis=0)), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("moments", "gain"), [(4, 0.001982), (5, 0.002083)])
@@ -37,12 +63,12 @@ def test_decomposition_converges_to_example_b4(moments, gain):
     data = example_b4().draw(np.random.default_rng(0), size)[0]
     result = GELModel(f"y ~ x | poly(x, {moments - 1})", data).fit()
     sigma = [[20.53716, -17.91620], [-17.91620, 16.42973]]
-    assert_allclose(size * result.cov_params(), sigma, rtol=0.015)
+    assert_close(size * result.cov_params(), sigma, rtol=0.015)
     terms = (
         size
         * result.residual_density(np.linspace(-9, 9, 181), bandwidth=0.25).integrated_variance()
     )
-    assert_allclose([terms.parameters, terms.covariance / 2], [0.134591, -0.134591], rtol=0.015)
+    assert_close([terms.parameters, terms.covariance / 2], [0.134591, -0.134591], rtol=0.015)
     assert -terms.weighting == pytest.approx(gain, rel=0.06)
 
 
@@ -55,10 +81,12 @@ def test_estimating_a_normal_mean_lowers_the_integrated_variance():
     )
 
 
-@pytest.mark.parametrize("design", list(coverage.DESIGNS)[:2])
-def test_coverage(design):
-    covered = simulate(coverage.draw, 80, *coverage.DESIGNS[design], n_jobs=1).mean(axis=0)
-    assert covered.min() > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 80)
+def test_coverage():
+    designs = list(coverage.DESIGNS.values())[:2]
+    covered = np.array([simulate(coverage.draw, 80, *design, n_jobs=1) for design in designs])
+    assert covered.mean(axis=1).min() > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 80)
+    # The share of a seed's intervals that cover varies far less than any one of them.
+    assert_mean(covered.mean(axis=(0, 2)), 0.95, within=0.05)
 
 
 def test_band_is_seeded_and_holds_the_intervals(result):
@@ -68,7 +96,7 @@ def test_band_is_seeded_and_holds_the_intervals(result):
     assert (band.lower <= pointwise.lower).all()
     assert (band.upper > pointwise.upper).all()
     single = result.residual_density([0.0])
-    assert_allclose(single.conf_band(seed=0), single.conf_int(), rtol=0.01)
+    assert_close(single.conf_band(seed=0), single.conf_int(), rtol=0.01)
 
 
 def test_misspecified_covariance_does_not_reach_the_curves(iv):

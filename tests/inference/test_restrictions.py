@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from linearmodels.iv import IV2SLS
-from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from gelresid import GELModel, IdentificationError, IdentificationWarning, InputError, datasets
+from tests.compare import assert_close, assert_mean
 from tests.reference import direct
 from tests.samples import EULER, IV, METHODS, iv_sample
 from tests.studies import robustness
@@ -22,11 +22,16 @@ def weak_fit(seed, strength, method="el"):
     return GELModel(IV, iv_sample(seed, 250, strength=strength, endogeneity=0.8)).fit(method)
 
 
+def sargan(data, *instruments):
+    z = np.linalg.qr(direct.design(data, *instruments))[0]
+    x = direct.design(data, "x")
+    errors = data.y - x @ np.linalg.lstsq(z.T @ x, z.T @ data.y, rcond=None)[0]
+    return ((z.T @ errors) ** 2).sum() / errors.var()
+
+
 def test_stack_loss_figures_of_statsmodels_emplike(stack_loss):
     assert stack_loss.lr_test("Air.Flow = 0.5").statistic == pytest.approx(1.932529, abs=1e-6)
-    assert_allclose(
-        stack_loss.profile_conf_int().loc["Air.Flow"], [0.41969832, 0.98571673], atol=1e-7
-    )
+    assert_close(stack_loss.profile_conf_int().loc["Air.Flow"], [0.41969832, 0.98571673], atol=1e-7)
 
 
 @pytest.mark.parametrize(("value", "expected"), [(-1, 80.637), (0, 27.248), (2, 54.693)])
@@ -39,7 +44,8 @@ def test_null_outside_the_hull(iv, method):
     result = GELModel("y ~ 1", iv).fit(method)
     for test in (result.lr_test, result.lm_test, result.ar_test, result.k_test):
         outcome = test("Intercept = 100")
-        assert (outcome.statistic, outcome.pvalue) == (np.inf, 0)
+        assert np.isposinf(outcome.statistic)
+        assert 0 <= outcome.pvalue < 1e-300
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -47,7 +53,7 @@ def test_profile_endpoints_meet_the_critical_value(iv, method):
     result = GELModel(IV, iv).fit(method)
     for name, ends in result.profile_conf_int(alpha=0.1).iterrows():
         assert ends[0] < result.params[name] < ends[1]
-        assert_allclose([result.lr_test({name: end}).pvalue for end in ends], 0.1, rtol=1e-6)
+        assert_close([result.lr_test({name: end}).pvalue for end in ends], 0.1, rtol=1e-6)
 
 
 def test_profile_of_nonlinear_models(wealth):
@@ -97,15 +103,18 @@ def test_statistics_follow_their_definitions(iv, result):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_all_tests_agree_in_large_samples(method):
-    result = GELModel(IV, iv_sample(1, 50_000)).fit(method)
+    data = iv_sample(1, 50_000)
+    result = GELModel(IV, data).fit(method)
     null = {"x": result.params["x"] + 2 * result.bse["x"]}
     found = [
         test(null).statistic
         for test in (result.wald_test, result.lr_test, result.lm_test, result.k_test)
     ]
-    assert_allclose(found, 4, rtol=0.05)
+    assert_close(found, 4, rtol=0.05)
     subsets = [result.overid_test(kind, subset=["z3"]).statistic for kind in ("lr", "lm", "j")]
-    assert_allclose(subsets, subsets[0], rtol=0.05, atol=0.01)
+    # With errors of one variance, the limit is the difference of two of Sargan's statistics.
+    expected = sargan(data, "z1", "z2", "z3") - sargan(data, "z1", "z2")
+    assert_close(subsets, expected, rtol=0.05)
 
 
 @pytest.mark.parametrize("moment", ["z1", "z3"])
@@ -126,13 +135,14 @@ def test_confidence_set_is_what_the_test_accepts(test, seed, strength):
     result = weak_fit(seed, strength)
     found, run = result.robust_conf_set("x", test=test), getattr(result, f"{test}_test")
     for value in [-1e4, *np.linspace(-1, 5, 13), 1e4]:
-        assert (value in found) == (run({"x": value}).pvalue >= 0.05)
-    ends = np.ravel(found.intervals)
-    assert_allclose([run({"x": end}).pvalue for end in ends[np.isfinite(ends)]], 0.05, rtol=1e-5)
+        pvalue = run({"x": value}).pvalue
+        assert pvalue >= 0.05 if value in found else pvalue < 0.05
+    for end in np.ravel(found.intervals):
+        assert np.isinf(end) or run({"x": end}).pvalue == pytest.approx(0.05, rel=1e-5)
 
 
 def test_sets_may_be_unbounded_split_or_empty(iv):
-    assert weak_fit(0, 0.04).profile_conf_int("x").iloc[0].tolist() == [-np.inf, np.inf]
+    assert_close(weak_fit(0, 0.04).profile_conf_int("x").iloc[0], [-np.inf, np.inf])
     assert not weak_fit(0, 0.04).robust_conf_set("x").is_bounded
     assert len(weak_fit(1, 0.11).robust_conf_set("x").intervals) == 2
     invalid = GELModel(IV, iv.assign(y=iv.y + iv.z1 - iv.z2)).fit()
@@ -144,6 +154,25 @@ def test_robust_tests_hold_their_size_where_wald_does_not():
     assert max(ar, k) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 80)
     assert wald > 0.2
     assert not failed
+
+
+def weak_pvalues(seed, size=5000):
+    """Give our AR and K p-values for the true slope, and Anderson and Rubin's and Kleibergen's."""
+    data = iv_sample(seed, size, strength=np.sqrt(1 / (3 * size)), endogeneity=0.8)
+    result, centred = GELModel(IV, data).fit(), data - data.mean()
+    z = np.linalg.qr(centred[["z1", "z2", "z3"]])[0]
+    errors, x = (centred.y - 2 * centred.x).to_numpy(), centred.x.to_numpy()
+    explained, rest = z.T @ errors, errors - z @ (z.T @ errors)
+    variance, direction = rest @ rest / (size - 4), z.T @ (x - errors * (x @ rest) / (rest @ rest))
+    ar = stats.f.sf(explained @ explained / (3 * variance), 3, size - 4)
+    k = stats.chi2.sf((explained @ direction) ** 2 / (direction @ direction * variance), 1)
+    return [result.ar_test("x = 2").pvalue, result.k_test("x = 2").pvalue], [ar, k]
+
+
+def test_robust_tests_follow_the_classical_ones_under_weak_instruments():
+    """The classical tests have the right size here, and pairing removes nearly all the noise."""
+    ours, classical = simulate(weak_pvalues, 24, n_jobs=1).transpose(1, 0, 2)
+    assert_mean(ours - classical, 0, within=0.02)
 
 
 @pytest.mark.parametrize("method", ["el", "et", "cue", "etel"])
@@ -161,7 +190,7 @@ def test_misspecified_covariance_is_the_infinitesimal_jackknife(method):
         for side in counts
     )
     shares = (up - down) / 2e-4
-    assert_allclose(start.cov_params(), shares.T @ shares, rtol=1e-4)
+    assert_close(start.cov_params(), shares.T @ shares, rtol=1e-4)
 
 
 def test_first_stage_is_linearmodels(mroz, wage):
@@ -173,7 +202,7 @@ def test_first_stage_is_linearmodels(mroz, wage):
     )
     ours = wage.first_stage()
     assert list(ours.index) == ["educ"]
-    assert_allclose(ours.iloc[0, :3], [theirs["partial.rsquared"], theirs["f.stat"] / 2, 2])
+    assert_close(ours.iloc[0, :3], [theirs["partial.rsquared"], theirs["f.stat"] / 2, 2])
     assert "may be weak for 'x'" in str(weak_fit(0, 0.04).summary())
 
 
@@ -213,4 +242,4 @@ def test_constraint_carries_a_bound_to_another_parameter(iv):
     free = model.fit(constraints=tie)
     edge = free.params["x"] - 0.5 * free.bse["x"]
     ends = model.fit(constraints=tie, bounds={"x": (edge, None)}).profile_conf_int()
-    assert_allclose(ends, np.outer([0.5, 1], [edge, free.profile_conf_int("x").iloc[0, 1]]))
+    assert_close(ends, np.outer([0.5, 1], [edge, free.profile_conf_int("x").iloc[0, 1]]))

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 
 from gelresid import DataError, GELModel, IdentificationWarning, UnsupportedError
-from tests.compare import assert_same_distributions, assert_same_fit
+from tests.compare import assert_close, assert_same_distributions, assert_same_fit
 from tests.reference import direct
 from tests.samples import IV, count_sample
 
@@ -39,13 +38,11 @@ def test_function_equals_formula(method, derivative):
     found, expected = model.fit(method), as_formula(data).fit(method)
     assert_same_fit(found, expected)
     assert_same_distributions(found, expected, bias_correct=True)
-    assert_allclose(found.multipliers, expected.multipliers, rtol=1e-6)
-    assert_allclose(found.params_bias, expected.params_bias, rtol=1e-5)
+    assert_close(found.multipliers, expected.multipliers, rtol=1e-6)
+    assert_close(found.params_bias, expected.params_bias, rtol=1e-5)
     assert found.k_test("b = 0.3").statistic == pytest.approx(expected.k_test("b = 0.3").statistic)
-    assert_allclose(found.profile_conf_int("b"), expected.profile_conf_int("b"), rtol=1e-6)
-    assert_allclose(
-        found.bootstrap(5, seed=0).params, expected.bootstrap(5, seed=0).params, rtol=1e-5
-    )
+    assert_close(found.profile_conf_int("b"), expected.profile_conf_int("b"), rtol=1e-6)
+    assert_close(found.bootstrap(5, seed=0).params, expected.bootstrap(5, seed=0).params, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +74,7 @@ def test_mean_and_variance_far_from_the_start(iv, offset):
     result = GELModel.from_moments(
         central, iv.y.to_numpy() + offset, {"mean": 0, "variance": 1}
     ).fit()
-    assert_allclose(result.params, [iv.y.mean() + offset, iv.y.var(ddof=0)], rtol=1e-8)
+    assert_close(result.params, [iv.y.mean() + offset, iv.y.var(ddof=0)], rtol=1e-8)
     with pytest.raises(UnsupportedError, match="no residual"):
         result.residual_density()
 
@@ -98,7 +95,7 @@ def test_extra_moments_equal_writing_them_out(iv):
     found = GELModel(IV, iv, params={"s": 1}, extra_moments=extra).fit()
     expected = GELModel.from_moments(written, iv, STARTS | {"s": 1}).fit()
     assert_same_fit(found, expected)
-    assert_allclose(found.multipliers, expected.multipliers, atol=1e-9)
+    assert_close(found.multipliers, expected.multipliers, atol=1e-9)
     assert list(found.multipliers.index[-3:]) == extra
 
 

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS, IVGMM
-from numpy.testing import assert_allclose
 
 from gelresid import DataError, DataWarning, GELModel, InputError, UnsupportedError, datasets
-from tests.compare import assert_same_distributions, assert_same_fit
+from tests.compare import assert_close, assert_mean, assert_same_distributions, assert_same_fit
 from tests.reference import direct
 from tests.samples import IV, METHODS, clustered_sample, serial_sample
 from tests.studies import coverage
@@ -20,8 +19,8 @@ BRACKETS = "y ~ 1 + [x ~ z1 + z2 + z3]"
 def assert_same(one, other):
     assert_same_fit(one, other)
     assert_same_distributions(one, other, bias_correct=True)
-    assert_allclose(one.params_bias, other.params_bias, rtol=1e-6)
-    assert_allclose(one.first_stage(), other.first_stage(), rtol=1e-6)
+    assert_close(one.params_bias, other.params_bias, rtol=1e-6)
+    assert_close(one.first_stage(), other.first_stage(), rtol=1e-6)
     for test in ("lr_test", "lm_test", "ar_test", "k_test"):
         found, expected = (getattr(r, test)("Intercept = 1.1").statistic for r in (one, other))
         assert found == pytest.approx(expected, rel=1e-6)
@@ -37,7 +36,7 @@ def test_frequency_weights_equal_repeated_rows(iv, method, options):
     counted = GELModel(formula, data, freq_weights=COUNTS, **options).fit(method)
     assert_same(counted, repeated)
     assert counted.nobs == COUNTS.sum()
-    assert_allclose(counted.implied_probs, repeated.implied_probs.groupby(level=0).sum())
+    assert_close(counted.implied_probs, repeated.implied_probs.groupby(level=0).sum())
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -60,13 +59,13 @@ def test_weights_and_clusters_match_linearmodels():
     weights, options = 1 + data.z1.abs(), {"cov_type": "clustered", "clusters": data.g}
     theirs = IV2SLS.from_formula("y ~ 1 + [x ~ z1]", data, weights=weights).fit(**options)
     ours = GELModel("y ~ x | z1", data, weights=weights, groups="g").fit()
-    assert_allclose(ours.params, theirs.params)
-    assert_allclose(ours.bse, theirs.std_errors)
+    assert_close(ours.params, theirs.params)
+    assert_close(ours.bse, theirs.std_errors)
     peer = IVGMM.from_formula(
         BRACKETS, data, weights=weights, weight_type="clustered", clusters=data.g
     )
     ours = GELModel(IV, data, weights=weights, groups="g").fit("gmm")
-    assert_allclose(ours.params, peer.fit(**options).params)
+    assert_close(ours.params, peer.fit(**options).params)
     assert ours.overid_test("j").statistic == pytest.approx(peer.fit(**options).j_stat.stat)
 
 
@@ -77,7 +76,7 @@ def test_row_probabilities_satisfy_the_moments(options):
     data = clustered_sample(1).assign(w=lambda d: 1 + d.z1**2)
     result = GELModel(IV, data, **options).fit()
     balance = (result.implied_probs * result.resid) @ direct.design(data, "z1", "z2", "z3")
-    assert_allclose([result.implied_probs.sum() - 1, *balance], 0, atol=1e-12)
+    assert_close([result.implied_probs.sum() - 1, *balance], 0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +85,7 @@ def test_row_probabilities_satisfy_the_moments(options):
 def test_smoothed_likelihood_is_rs(row):
     data = 100 * np.log(datasets.load("euler"))
     result = GELModel("R ~ R1 | c1 + R1", data, smooth=(row.kernel, row.bandwidth)).fit()
-    assert_allclose(result.params, [row.Intercept, row.slope], atol=1e-6)
+    assert_close(result.params, [row.Intercept, row.slope], atol=1e-6)
     lags = np.arange(-10, 11) / row.bandwidth
     taps = 1.0 * (abs(lags) <= 1) if row.kernel == "truncated" else (1 - abs(lags)).clip(0)
     # R divides by the limit of this factor for large bandwidths.
@@ -110,8 +109,10 @@ def test_automatic_bandwidth_is_shared_by_all_fits_of_a_model():
 
 @pytest.mark.parametrize("design", ["100 clusters", "AR(1) moments, n = 500"])
 def test_dependence_reaches_intervals_and_bands(design):
-    covered = simulate(coverage.draw, 60, *coverage.DESIGNS[design], n_jobs=1).mean(axis=0)
-    assert covered.min() > 0.92 - 3 * np.sqrt(0.92 * 0.08 / 60)
+    covered = simulate(coverage.draw, 60, *coverage.DESIGNS[design], n_jobs=1)
+    # With so few independent units the full study finds 92%; test_limiting_law.py checks the 95%.
+    assert covered.mean(axis=0).min() > 0.92 - 3 * np.sqrt(0.92 * 0.08 / 60)
+    assert_mean(covered.mean(axis=1), 0.92, within=0.08)
 
 
 def test_duplicating_rows_within_clusters_adds_no_information(iv, result):
@@ -122,7 +123,7 @@ def test_duplicating_rows_within_clusters_adds_no_information(iv, result):
         result.residual_density().bandwidth, rel=0.01
     )
     assert_same_distributions(tied, result, bandwidth=0.5, bias_correct=True)
-    assert_allclose(tied.bootstrap(9, seed=0).params, result.bootstrap(9, seed=0).params, rtol=1e-6)
+    assert_close(tied.bootstrap(9, seed=0).params, result.bootstrap(9, seed=0).params, rtol=1e-6)
     assert tied.goodness_of_fit(seed=0).pvalue == pytest.approx(
         result.goodness_of_fit(seed=0).pvalue, abs=0.02
     )
@@ -130,7 +131,9 @@ def test_duplicating_rows_within_clusters_adds_no_information(iv, result):
 
 def test_block_bootstrap_has_the_long_run_spread():
     result = GELModel(IV, serial_sample(1, 2000), smooth="auto").fit()
-    assert_allclose(result.bootstrap(199, seed=0).params.std(), result.bse, rtol=0.2)
+    reps = 799
+    spread = result.bootstrap(reps, seed=0).params.std(skipna=False)
+    assert_close(spread, result.bse, rtol=3.5 / np.sqrt(2 * reps))
 
 
 def test_bias_is_refused_for_smoothed_series(iv):

@@ -9,12 +9,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.contrast import ContrastResults
 
 import gelresid
 from gelresid import GELModel
+from tests.compare import assert_close
 from tests.samples import iv_sample
 
 LABELS = ["west<b>", "a & b", "one, two", 'say "no"', "$<5%_{x}#~^\\", "a--b", "long " * 12 + "end"]
@@ -72,9 +72,7 @@ def test_csv(tables):
 def test_csv_keeps_each_number_in_its_column(fit, tables, which, separator):
     text = tables[which][0].as_csv(colsep=separator)
     rows = list(csv.reader(io.StringIO(text), delimiter=separator))[-len(fit.params) :]
-    assert_allclose(
-        [list(map(float, row[1:])) for row in rows], fit.tidy(), rtol=1e-10, equal_nan=False
-    )
+    assert_close([list(map(float, row[1:])) for row in rows], fit.tidy(), rtol=1e-10)
 
 
 def test_latex(tables):
@@ -116,7 +114,7 @@ def test_contrasts_are_statsmodels_own(fit):
     assert isinstance(ours, ContrastResults)
     assert str(ours) == str(pickle.loads(pickle.dumps(ours))) == str(theirs)
     assert str(ours.summary(alpha=0.1, title="")) == str(theirs.summary(alpha=0.1, title=""))
-    assert_allclose(ours.summary_frame(), theirs.summary_frame(), equal_nan=False)
+    assert_close(ours.summary_frame(), theirs.summary_frame())
 
 
 def test_cards(fit):

@@ -5,11 +5,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from numpy.testing import assert_allclose
 from scipy import stats
 
 from gelresid import GELModel, InputError
 from gelresid.diagnostics import PANELS
+from tests.compare import assert_close
 from tests.samples import IV, iv_sample
 
 
@@ -38,9 +38,10 @@ def test_panel_on_given_axes_opens_no_figure(result, panel):
 def test_curve_shows_the_estimate_and_its_band(result, bandwidth):
     cdf = result.residual_cdf(np.linspace(-2, 2, 9), bandwidth=bandwidth)
     ax = cdf.plot()
-    assert_allclose(ax.lines[0].get_xydata().T, [cdf.points, cdf.values])
+    assert_close(ax.lines[0].get_xydata().T, [cdf.points, cdf.values])
     drawn = ax.collections[0].get_paths()[0].vertices[:, 1]
-    assert np.isin(cdf.conf_band(seed=0).round(12), drawn.round(12)).all()
+    gaps = np.subtract.outer(cdf.conf_band(seed=0).to_numpy(), drawn)
+    assert_close(np.abs(gaps).min(axis=-1), 0, atol=1e-12)
 
 
 def test_outliers_and_long_data_stay_readable():

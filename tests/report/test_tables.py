@@ -7,12 +7,14 @@ from xml.etree import ElementTree
 import maketables
 import numpy as np
 import pytest
+from scipy import stats
 from statsmodels.api import OLS
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import gelresid
 from gelresid import GELModel
+from tests.compare import assert_close
 from tests.samples import IV
 
 AWKWARD = ["a_b", "50%", "=cmd()", "<b>&", "{x}#$~\\", "θ_é", "[1]", "n" * 60]
@@ -64,7 +66,7 @@ def test_csv_is_exact_and_runs_nothing(awkward):
     rows = {row[0]: row[1] for row in csv.reader(io.StringIO(awkward.summary().as_csv()))}
     assert "=cmd()" not in rows
     for name, value in awkward.params.items():
-        assert float(rows[f"'{name}" if name.startswith("=") else name]) == value
+        assert rows[f"'{name}" if name.startswith("=") else name] == repr(value)
 
 
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
@@ -93,10 +95,10 @@ def test_everything_shows_briefly(awkward):
 
 
 def test_tidy_and_compare(iv, result):
-    assert result.tidy().loc["x"].tolist() == [
-        *(member["x"] for member in (result.params, result.bse, result.tvalues, result.pvalues)),
-        *result.conf_int().loc["x"],
-    ]
+    estimate, error = result.params["x"], result.bse["x"]
+    expected = [estimate, error, estimate / error, 2 * stats.norm.sf(estimate / error)]
+    expected += stats.norm.interval(0.9, estimate, error)
+    assert_close(result.tidy(0.1).loc["x"], expected, rtol=1e-10)
     other = GELModel("y ~ x + z1 | z1 + z2 + z3", iv).fit("cue")
     rows = list(
         csv.reader(io.StringIO(gelresid.compare({"short": result, "long": other}).as_csv()))

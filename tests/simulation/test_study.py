@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from gelresid import GELModel, InputError
@@ -13,6 +12,7 @@ from gelresid.simulation import Design, example_b4, published, run_study, runner
 from gelresid.simulation.__main__ import main
 from gelresid.simulation.designs import scenario_law
 from gelresid.simulation.draws import Cell
+from tests.compare import assert_close
 
 GRID = np.linspace(-5, 5, 101)
 SMALL = {"sizes": [60], "draws": 210, "methods": ["el"], "points": GRID}
@@ -24,9 +24,7 @@ LINEAR = dataclasses.replace(example_b4(), moments=(3,))
 )
 def test_roughness_constants_are_the_papers(number, printed):
     law = scenario_law(number)
-    assert_allclose(
-        [law.roughness(4) ** (-1 / 9), law.roughness(3) ** (-1 / 7)], printed, atol=1e-6
-    )
+    assert_close([law.roughness(4) ** (-1 / 9), law.roughness(3) ** (-1 / 7)], printed, atol=1e-6)
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
@@ -34,12 +32,12 @@ def test_draws_follow_the_stated_law(number):
     design = scenario(number)
     data, errors = design.draw(np.random.default_rng(0), 5000)
     assert stats.kstest(errors, design.cdf).pvalue > 0.01
-    assert_allclose([data.x.mean(), data.x.std(), errors.std()], [0, 1, 1], atol=0.05)
-    assert_allclose(np.arcsinh(0.08 * data.y) / 0.08, 1 + 2 * data.x + errors)
+    assert_close([data.x.mean(), data.x.std(), errors.std()], [0, 1, 1], atol=0.05)
+    assert_close(np.arcsinh(0.08 * data.y) / 0.08, 1 + 2 * data.x + errors)
 
 
 def test_example_b4_is_student():
-    assert_allclose(example_b4(5, 2).pdf(GRID), stats.t.pdf(GRID, 5, scale=2), rtol=1e-9)
+    assert_close(example_b4(5, 2).pdf(GRID), stats.t.pdf(GRID, 5, scale=2), rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::gelresid.IdentificationWarning")
@@ -66,7 +64,7 @@ def test_runner_gives_what_the_public_estimators_give():
     expected = [ours.mean(), stats.sem(ours), integrate.trapezoid(np.var(curves, axis=0), GRID)]
     expected += [ours.mean() / best.mean(), stats.ttest_rel(ours, best).pvalue]
     assert (row.target, row.weighted) == ("cdf", True)
-    assert_allclose(
+    assert_close(
         row[["mise", "mise_se", "ivar", "mise_ratio", "mise_pvalue"]].astype(float),
         expected,
         rtol=1e-3,
@@ -76,6 +74,7 @@ def test_runner_gives_what_the_public_estimators_give():
 def test_slice_of_the_papers_first_table():
     study = run_study(scenario(1), [500], 150)
     known, fitted = published.infeasible_beside_paper(study), published.feasible_beside_paper(study)
+    assert len(known) == 2
     assert ((known.mise - known.paper_mise).abs() < 3.5 * known.mise_se).all()
     over = fitted[fitted.k_moments > 3]
     assert len(over) == 24
@@ -94,6 +93,8 @@ def test_own_design_counts_its_failures():
     study = run_study(design, [10], 30, methods=["el"], points=GRID)
     cell = Cell(design, 10, 0, GRID, {}, {}, {}, ())
     impossible = sum(cell.sample(number)[0].v.min() > 0 for number in range(30))
+    assert 0 < impossible < 30
+    assert len(study.feasible) == 4
     assert (study.feasible.failures == impossible).all()
     assert f"{impossible} of 30" in repr(study)
 
@@ -108,6 +109,7 @@ def test_resumes_after_being_stopped(tmp_path, monkeypatch):
         return work(cell, first, count)
 
     expected = run_study(LINEAR, **SMALL).feasible
+    assert np.isfinite(expected.mise).all()
     monkeypatch.setattr(runner, "run_draws", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run_study(LINEAR, checkpoint=tmp_path, **SMALL)
@@ -123,6 +125,7 @@ def test_same_numbers_on_processes_and_on_dask(result):
         ).params
 
     expected, found = both(1), [both(2)]
+    assert np.isfinite([*expected[0].mise, *expected[1].to_numpy().ravel()]).all()
     setup = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -154,7 +157,10 @@ def test_command_line(tmp_path, capsys):
         ]
     )
     assert "(1570.5)" in capsys.readouterr().out
-    assert len(pd.read_csv(tmp_path / "feasible.csv")) == 26
+    written = pd.read_csv(tmp_path / "feasible.csv")
+    assert len(written) == 26
+    expected = run_study(scenario(3), [100], 3).feasible
+    assert_close(np.sort(written.mise), np.sort(expected.mise))
 
 
 def test_bad_settings():

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate
 
 from gelresid import InputError
 from gelresid.smoothing.kernels import get_kernel
 from gelresid.smoothing.sums import kernel_sum
+from tests.compare import assert_close
 from tests.reference import direct
 
 KERNELS = [("gaussian", order) for order in (2, 4, 6, 12, 40)]
@@ -15,7 +15,7 @@ KERNELS += [(name, order) for name in ("epanechnikov", "biweight", "triweight") 
 @pytest.mark.parametrize("derivative", [-1, 0, 1, 2])
 def test_default_kernel_is_the_papers(derivative):
     x = np.linspace(-5, 5, 41)
-    assert_allclose(get_kernel()(x, derivative), direct.kernel(x, derivative), atol=1e-14)
+    assert_close(get_kernel()(x, derivative), direct.kernel(x, derivative), atol=1e-14)
 
 
 def test_papers_constants():
@@ -29,11 +29,19 @@ def test_order_integral_and_transform(name, order):
     kernel = get_kernel(name, order)
     x = np.linspace(-1, 1, 40_001) * min(kernel.reach() ** 2, 13)
     moments = [integrate.simpson(kernel(x) * x**power, x=x) for power in range(order + 1)]
-    assert_allclose(moments, [1, *[0] * (order - 1), kernel.moment], atol=1e-8, rtol=1e-8)
-    assert_allclose(integrate.cumulative_trapezoid(kernel(x), x), kernel(x[1:], -1), atol=1e-6)
+    assert_close(moments, [1, *[0] * (order - 1), kernel.moment], atol=1e-8, rtol=1e-8)
+    assert_close(integrate.cumulative_trapezoid(kernel(x), x), kernel(x[1:], -1), atol=1e-6)
     assert kernel.transform(np.array([2.5])) == pytest.approx(
         integrate.simpson(kernel(x) * np.cos(2.5 * x), x=x)
     )
+
+
+@pytest.mark.parametrize(("name", "order"), KERNELS)
+@pytest.mark.parametrize("derivative", [1, 2])
+def test_derivatives_are_the_slopes(name, order, derivative):
+    kernel, x, step = get_kernel(name, order), np.linspace(-0.9, 0.9, 19), 1e-5
+    slopes = (kernel(x + step, derivative - 1) - kernel(x - step, derivative - 1)) / (2 * step)
+    assert_close(kernel(x, derivative), slopes, atol=1e-7 * np.abs(slopes).max())
 
 
 @pytest.mark.parametrize(("name", "order"), KERNELS)
@@ -63,8 +71,14 @@ def test_continuous_values_at_any_location_and_bandwidth(size, centre, bandwidth
 
 
 @pytest.mark.parametrize(
-    ("name", "order"), [("gaussian", 3), ("gaussian", 0), ("biweight", 6), ("box", 2)]
+    ("name", "order", "message"),
+    [
+        ("gaussian", 3, "gaussian kernel must be even, from 2 to 40, not 3"),
+        ("gaussian", 0, "order must be a whole number, 2 or more, not 0"),
+        ("biweight", 6, "biweight kernel must be even, from 2 to 4, not 6"),
+        ("box", 2, "kernel must be one of 'gaussian', .*not 'box'"),
+    ],
 )
-def test_unknown_kernels(name, order):
-    with pytest.raises(InputError, match="must be"):
+def test_unknown_kernels(name, order, message):
+    with pytest.raises(InputError, match=message):
         get_kernel(name, order)

@@ -1,0 +1,92 @@
+"""Intervals and bands in large samples, against the closed form of the estimates' normal limit.
+
+A simulation small enough for the tests cannot tell 95% from 90%. Here an error of 4% in a standard
+error fails, and that moves a coverage of 95% by one point.
+"""
+
+import numpy as np
+import pytest
+from numpy.polynomial import hermite_e
+from scipy import special, stats
+
+from gelresid import GELModel
+from tests.compare import POINTS, assert_close
+from tests.reference import direct
+from tests.samples import IV, clustered_sample, iv_sample, serial_sample
+
+BANDWIDTH = 0.5
+SIZES = np.arange(2, 11)
+# For each design: a sample, its options, and the factor by which dependence multiplies the
+# variance of the mean of a Hermite polynomial of degree k in the normal variables.
+DESIGNS = {
+    "independent": (lambda: iv_sample(0, 60_000), {}, lambda k: 1.0 + 0 * k),
+    "clustered": (
+        lambda: clustered_sample(0, 20_000),
+        {"groups": "g"},
+        lambda k: 1 + (SIZES @ SIZES / SIZES.sum() - 1) * 0.5**k,
+    ),
+    "serial": (
+        lambda: serial_sample(0, 50_000),
+        {"smooth": "auto"},
+        lambda k: (1 + 0.5 ** (k / 2)) / (1 - 0.5 ** (k / 2)),
+    ),
+}
+
+
+def limit(points, inflation):
+    """Give the mean of the smoothed distribution function, and n times its covariance.
+
+    The estimate moves with the mean of the kernels, and with the density times the errors in the
+    intercept and slope. Those are the means of ``e`` and of ``e*s/0.75``, where ``s``, of variance
+    0.75, is the instruments' part of ``x``; the rest of ``x`` is ``e/2`` and noise.
+    """
+    errors, masses = hermite_e.hermegauss(150)
+    masses = masses / masses.sum()
+    levels, heights = (direct.kernels(points, errors, BANDWIDTH, j) for j in (-1, 0))
+    degrees = np.arange(1, 40)
+    basis = hermite_e.hermevander(errors, 39)[:, 1:] / np.sqrt(special.factorial(degrees))
+    series = (levels + np.outer(heights @ masses, errors)) * masses @ basis
+    slope = heights @ (masses * errors / 2)
+    covariance = series * inflation(degrees) @ series.T
+    return levels @ masses, covariance + np.outer(slope, slope) * inflation(2) / 0.75
+
+
+@pytest.fixture(scope="module", params=DESIGNS)
+def design(request):
+    sample, options, inflation = DESIGNS[request.param]
+    return GELModel(IV, sample(), **options).fit(), inflation
+
+
+def test_parameters(design):
+    result, inflation = design
+    errors = np.sqrt(np.array([inflation(1), inflation(2) / 0.75]) / result.nobs)
+    assert_close(result.bse, errors, rtol=0.04)
+    assert_close((result.params - [1, 2]) / errors, 0, atol=3.5)
+
+
+def test_pointwise_intervals(design):
+    result, inflation = design
+    mean, covariance = limit(POINTS, inflation)
+    errors = np.sqrt(covariance.diagonal() / result.nobs)
+    ends = result.residual_cdf(POINTS, bandwidth=BANDWIDTH).conf_int()
+    assert_close((ends.upper - ends.lower) / 2, stats.norm.ppf(0.975) * errors, rtol=0.04)
+    assert_close(((ends.upper + ends.lower) / 2 - mean) / errors, 0, atol=3.5)
+
+
+def test_band(design):
+    result, inflation = design
+    points = np.linspace(-2.5, 2.5, 41)
+    band = result.residual_cdf(points, bandwidth=BANDWIDTH).conf_band(seed=0)
+    covariance = limit(points, inflation)[1] / result.nobs
+    draws = np.random.default_rng(1).multivariate_normal(0 * points, covariance, 50_000)
+    covered = (np.abs(draws) <= (band.upper - band.lower).to_numpy() / 2).all(axis=1).mean()
+    # The band's own 5,000 draws and its estimated width each give a standard error near 0.003.
+    assert covered == pytest.approx(0.95, abs=0.015)
+
+
+def test_quantile_interval(design):
+    result, inflation = design
+    quartile = stats.norm.ppf(0.75)
+    error = np.sqrt(limit([quartile], inflation)[1].item() / result.nobs) / stats.norm.pdf(quartile)
+    lower, upper = result.residual_cdf(bandwidth=BANDWIDTH).quantile_conf_int(0.75).iloc[0]
+    assert_close((upper - lower) / 2, stats.norm.ppf(0.975) * error, rtol=0.04)
