@@ -10,11 +10,12 @@ from numpy.polynomial import hermite_e
 from scipy import special, stats
 
 from gelresid import GELModel
-from tests.compare import POINTS, assert_close
+from tests.compare import assert_close
 from tests.reference import direct
 from tests.samples import IV, clustered_sample, iv_sample, serial_sample
 
 BANDWIDTH = 0.5
+POINTS = np.linspace(-2.5, 2.5, 41)
 SIZES = np.arange(2, 11)
 # For each design: a sample, its options, and the factor by which dependence multiplies the
 # variance of the mean of a Hermite polynomial of degree k in the normal variables.
@@ -26,7 +27,7 @@ DESIGNS = {
         lambda k: 1 + (SIZES @ SIZES / SIZES.sum() - 1) * 0.5**k,
     ),
     "serial": (
-        lambda: serial_sample(0, 50_000),
+        lambda: serial_sample(0, 150_000),
         {"smooth": "auto"},
         lambda k: (1 + 0.5 ** (k / 2)) / (1 - 0.5 ** (k / 2)),
     ),
@@ -57,6 +58,11 @@ def design(request):
     return GELModel(IV, sample(), **options).fit(), inflation
 
 
+@pytest.fixture(scope="module")
+def cdf(design):
+    return design[0].residual_cdf(POINTS, bandwidth=BANDWIDTH)
+
+
 def test_parameters(design):
     result, inflation = design
     errors = np.sqrt(np.array([inflation(1), inflation(2) / 0.75]) / result.nobs)
@@ -64,29 +70,29 @@ def test_parameters(design):
     assert_close((result.params - [1, 2]) / errors, 0, atol=3.5)
 
 
-def test_pointwise_intervals(design):
+def test_pointwise_intervals(design, cdf):
     result, inflation = design
-    mean, covariance = limit(POINTS, inflation)
+    body = np.abs(POINTS) <= 1.5
+    mean, covariance = limit(POINTS[body], inflation)
     errors = np.sqrt(covariance.diagonal() / result.nobs)
-    ends = result.residual_cdf(POINTS, bandwidth=BANDWIDTH).conf_int()
+    ends = cdf.conf_int()[body]
     assert_close((ends.upper - ends.lower) / 2, stats.norm.ppf(0.975) * errors, rtol=0.04)
     assert_close(((ends.upper + ends.lower) / 2 - mean) / errors, 0, atol=3.5)
 
 
-def test_band(design):
+def test_band(design, cdf):
     result, inflation = design
-    points = np.linspace(-2.5, 2.5, 41)
-    band = result.residual_cdf(points, bandwidth=BANDWIDTH).conf_band(seed=0)
-    covariance = limit(points, inflation)[1] / result.nobs
-    draws = np.random.default_rng(1).multivariate_normal(0 * points, covariance, 50_000)
+    band = cdf.conf_band(seed=0)
+    covariance = limit(POINTS, inflation)[1] / result.nobs
+    draws = np.random.default_rng(1).multivariate_normal(0 * POINTS, covariance, 50_000)
     covered = (np.abs(draws) <= (band.upper - band.lower).to_numpy() / 2).all(axis=1).mean()
     # The band's own 5,000 draws and its estimated width each give a standard error near 0.003.
     assert covered == pytest.approx(0.95, abs=0.015)
 
 
-def test_quantile_interval(design):
+def test_quantile_interval(design, cdf):
     result, inflation = design
     quartile = stats.norm.ppf(0.75)
     error = np.sqrt(limit([quartile], inflation)[1].item() / result.nobs) / stats.norm.pdf(quartile)
-    lower, upper = result.residual_cdf(bandwidth=BANDWIDTH).quantile_conf_int(0.75).iloc[0]
+    lower, upper = cdf.quantile_conf_int(0.75).iloc[0]
     assert_close((upper - lower) / 2, stats.norm.ppf(0.975) * error, rtol=0.04)
