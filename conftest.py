@@ -43,6 +43,11 @@ def iv():
 
 
 @pytest.fixture
+def mixed():
+    return samples.mixed_sample()
+
+
+@pytest.fixture
 def result(iv):
     return GELModel(samples.IV, iv).fit()
 

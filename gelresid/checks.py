@@ -42,9 +42,16 @@ def as_list(items: Any) -> list[Any]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
+def _is_finite(value: Any) -> bool:
+    try:
+        return isinstance(value, numbers.Real) and math.isfinite(value)
+    except OverflowError:
+        return False
+
+
 def is_number(value: Any) -> bool:
     """Tell whether a value is a finite real number, and not a boolean."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    return _is_finite(value) and not isinstance(value, bool)
 
 
 def finite(value: Any, label: str) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gelresid import checks
+from gelresid import checks, limits
 from gelresid.curves import Density, DistributionFunction
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
@@ -94,6 +94,7 @@ def plot_diagnostics(
 
 def plot_profile(fit: Fit, name: str, ax: Axes | None, values: Any, alpha: float) -> Axes:
     """Draw the likelihood ratio against one parameter."""
+    limits.check_length(values, limits.MAX_STUDY_POINTS, "values", "Each one is a fit; give fewer.")
     position = fit.problem.parameters.position(name)
     values, statistics, ends, critical = profile.profile_curve(fit, position, values, alpha)
     parabola = ((values - fit.estimates[position]) / wald.standard_errors(fit)[position]) ** 2

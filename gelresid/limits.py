@@ -1,4 +1,4 @@
-"""The sizes beyond which a formula is refused, before any memory is spent on it."""
+"""The sizes beyond which a request is refused, before any memory is spent on it."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ MAX_COLUMNS = 2_000
 MAX_CELLS = 500_000_000
 MAX_DEGREE = 30
 MAX_VECTOR = 1_000_000
-MAX_PARTS = 100_000
+MAX_SHIFTS = 200
 MAX_ORDER_OF_FACTORS = 11
 MAX_MAGNITUDE = 1e100
 MAX_REPEATED_ROWS = 20_000_000

@@ -40,3 +40,13 @@ def assert_same_distributions(one, other, rtol=1e-6, **options):
         assert_close(a.bandwidth, b.bandwidth, rtol=rtol)
         assert_close(a.to_frame(), b.to_frame(), rtol=rtol, atol=1e-8)
         assert_close(a.conf_band(seed=1), b.conf_band(seed=1), rtol=10 * rtol, atol=1e-7)
+
+
+def assert_regression(result, response, *regressors):
+    """Check a fit against least squares, with an intercept, on the rows that have every value."""
+    columns = [np.asarray(column, dtype=float) for column in (response, *regressors)]
+    table = np.column_stack([*columns, np.ones(len(response))])
+    table = table[~np.isnan(table).any(axis=1)]
+    fitted = table[:, 1:] @ np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=None)[0]
+    assert len(result.params) == table.shape[1] - 1
+    assert_close(result.fittedvalues, fitted, atol=1e-9)

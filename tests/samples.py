@@ -64,3 +64,12 @@ def count_sample(seed, n=200):
     rng = np.random.default_rng(seed)
     x, error = rng.normal(size=(2, n))
     return pd.DataFrame({"y": np.exp(0.5 + 0.5 * x) + error, "x": x, "u": error})
+
+
+def mixed_sample(seed=5, n=300):
+    """Draw numbers, codes, labels and a boolean; x is endogenous, and z its instrument."""
+    rng = np.random.default_rng(seed)
+    z, w, v, e = rng.standard_normal((4, n))
+    g, b = rng.choice(["north", "south", "west"], n), rng.random(n) < 0.5
+    y = 1 + z + v + w + b + (g == "west") + v / 2 + e
+    return pd.DataFrame({"y": y, "x": z + v, "z": z, "w": w, "g": g, "b": b, "k": np.arange(n) % 4})

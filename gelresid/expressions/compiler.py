@@ -1,7 +1,8 @@
 """The tree as a function of the parameters: whatever involves none is evaluated once, here."""
 
 import inspect
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -96,16 +97,10 @@ class Compiler:
     leaves: Leaves
     spike: Spike | None = None
     home: Evaluator | None = None
-    visits: list[int] = field(default_factory=lambda: [0])
+    shifts: Iterator[int] = field(default_factory=itertools.count)
 
     def compile(self, node: Node) -> Differentiable:
         """Compile an expression."""
-        self.visits[0] += 1
-        if self.visits[0] > limits.MAX_PARTS:
-            raise FormulaError(
-                f"The expression has more than the limit of {limits.MAX_PARTS:,} parts once its "
-                "differences are written out. Nest fewer of them."
-            )
         if not node.moves:
             return Fixed(self._prepared(node).numbers(node), node.label)
         if isinstance(node, Shift):
@@ -161,6 +156,11 @@ class Compiler:
     def _shift(self, node: Shift) -> Differentiable:
         """Compile the operand on the rows that the lag leads to."""
         here = self.evaluator
+        if next(self.shifts) > limits.MAX_SHIFTS:
+            raise FormulaError(
+                f"Written out, the expression lags its parameters past the limit of "
+                f"{limits.MAX_SHIFTS} times. Nest fewer differences."
+            )
         sources = here.table.sources(node.periods)[here.rows]
         if (sources < 0).any():
             raise UnsupportedError(
@@ -168,7 +168,7 @@ class Compiler:
                 "those rows be dropped."
             )
         here.note_crossing(node)
-        there = Compiler(here.at(sources), self.leaves, self.spike, self.home or here, self.visits)
+        there = Compiler(here.at(sources), self.leaves, self.spike, self.home or here, self.shifts)
         earlier = there.compile(node.operand)
         return (
             Exact(jets.subtract, (self.compile(node.operand), earlier))

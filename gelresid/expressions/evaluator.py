@@ -15,6 +15,7 @@ from gelresid.data.column_types import ColumnType, describe_blank_labels, kind_o
 from gelresid.data.table import Table
 from gelresid.exceptions import DataError, FormulaError, GELError, InputError
 from gelresid.expressions import logic
+from gelresid.expressions.factors import factor, relevel
 from gelresid.expressions.missing import MissingRows
 from gelresid.expressions.nodes import Apply, Column, Constant, Node, Shift, call
 from gelresid.expressions.values import Basis, agree, has_length, pick, unmarked
@@ -293,9 +294,9 @@ class Evaluator:
                 values[0] = columns.as_numbers(values[0], node.arguments[0].label)
             checked = function.compares and len(values) > 1 and not legacy
             if checked:
-                self._note(
-                    logic.check_comparison(node, values, self.notes is not None and not self.is_new)
-                )
+                doubts = self.notes is not None and not self.is_new
+                doubts = doubts and node not in self.missing.selectors
+                self._note(logic.check_comparison(node, values, doubts))
             learns = function.reach == "learn"
             compute = (
                 partial(function.compute, state={} if state is None else state)
@@ -356,10 +357,6 @@ def draws_on_other_rows(node: Node) -> bool:
             raw = named.get("raw") or (part.arguments[2:] or (None,))[0]
             return not (isinstance(raw, Constant) and raw.value is True)
         # The levels of a factor do not change what a row's label is.
-        return part.function.reach != "own" and part.function.name not in (
-            "C",
-            "factor",
-            "as.factor",
-        )
+        return part.function.reach != "own" and part.function.compute not in (factor, relevel)
 
     return any(map(draws, _calls(node)))

@@ -127,9 +127,10 @@ def factor(
     return result if labels is None else _relabelled(result, labels)
 
 
-def relevel(x: Any, ref: Any) -> Factor:
+def relevel(x: Any, ref: Any, *, state: State) -> Factor:
     """Make a level the first. As in R, a number is a position, counted from one."""
     result = as_factor(x)
+    result = as_fitted(result, state.setdefault("levels", result.levels), "The factor")
     position = match_levels([ref], result.levels)[0]
     if checks.is_number(ref):
         if position not in (-1, ref - 1):
@@ -210,7 +211,8 @@ def cut(
 
 def as_numeric(x: Any) -> Any:
     """Give a factor's level numbers from one, as R does, and anything else as numbers."""
-    if kind_of(x := unmarked(x)) == "categorical":
+    x = unmarked(x).astype(object) if isinstance(x, Factor) and x.is_text else unmarked(x)
+    if kind_of(x) == "categorical":
         codes = as_factor(x).codes
         return np.where(codes < 0, np.nan, codes + 1.0)
     is_text = isinstance(x, pd.Series) and kind_of(x) == "text"
@@ -223,5 +225,5 @@ def as_labels(x: Any) -> Factor:
     """Give each value as text, which counts as a label even if it spells a number."""
     result = as_factor(x)
     texts = [str(level) for level in result.levels]
-    result = Factor(result.codes, texts)
+    result = Factor(result.codes, texts, is_text=True)
     return _reordered(result, sorted(range(len(texts)), key=texts.__getitem__))

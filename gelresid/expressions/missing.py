@@ -46,6 +46,8 @@ class MissingRows:
         self.evaluator, self.table = evaluator, evaluator.table
         self._masks: dict[tuple[Node, bool], Mask] = {}
         self._fillers: set[Node] = set()
+        #: The parts of conditions that choose a literal NA, and so drop the rows that meet them.
+        self.selectors: set[Node] = set()
 
     def of(self, node: Node, replacing: bool = False) -> Mask:
         """Give a node's mask; if it is ``replacing`` a value, its summaries are never missing."""
@@ -142,6 +144,8 @@ class MissingRows:
         yes, no = self.of(given["yes"], True), self.of(given["no"], True)
         if yes is not None or no is not None:
             truth = self._truth(given["test"])
+            if not (given["yes"] if no is None else given["no"]).has_rows:
+                self.selectors.update(given["test"].walk())
             # A literal NA must not empty the rows in which the branch may not be taken.
             known = [
                 truth == side if not given[k].has_rows else truth != 1 - side

@@ -122,7 +122,7 @@ _add_rule("pmax maximum", rules.maximum)
 _add_rule("pmin minimum", rules.minimum)
 _add("I", _same, takes="terms", rule=rules.same)
 _add("offset", _same, rule=rules.same)
-_add("as.numeric as.double", factors.as_numeric, takes="values", rule=rules.same)
+_add("as.numeric as.double", factors.as_numeric, takes="terms", rule=rules.same)
 _add("np.clip", restricted(np.clip, "a_min", "a_max"))
 _add(".clip", method("clip", "lower", "upper"), takes="pandas")
 
@@ -135,7 +135,7 @@ for _names, _ufunc in {
 }.items():
     _add(_names, _ufunc, jumps=True, arity=1)
 _add("round np.round .round", vectors.rounded, jumps=True)
-_add("as.integer", lambda x: np.trunc(factors.as_numeric(x)), **_CONDITION)
+_add("as.integer", lambda x: np.trunc(factors.as_numeric(x)), takes="terms", jumps=True)
 _add("np.digitize", restricted(np.digitize, "bins", "right"), jumps=True)
 _add(".between", method("between", "left", "right", "inclusive"), takes="pandas", jumps=True)
 _add(".astype", method("astype", "dtype"), takes="pandas", reach="unknown")
@@ -144,7 +144,7 @@ _add(".astype", method("astype", "dtype"), takes="pandas", reach="unknown")
 _LEARNS: dict[str, Any] = {"takes": "variable", "reach": "learn"}
 _add("C factor as.factor", factors.factor, takes="values", reach="learn", jumps=True)
 _add("cut", factors.cut, jumps=True, **_LEARNS)
-_add("relevel", factors.relevel, takes="terms", jumps=True)
+_add("relevel", factors.relevel, takes="terms", reach="learn", jumps=True)
 _add("as.character", factors.as_labels, **_CONDITION)
 for _name in ("poly", "bs", "ns", "scale", "center", "standardize"):
     _add(_name, getattr(bases, _name), **_LEARNS)

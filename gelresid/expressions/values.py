@@ -12,7 +12,10 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 
 @dataclass(frozen=True)
 class Factor:
-    """Labels as positions among ``levels``, or -1 if missing, and how they are to be coded."""
+    """Labels as positions among ``levels``, or -1 if missing, and how they are to be coded.
+
+    ``declared`` says that the formula listed the levels, and ``is_text`` that it asked for text.
+    """
 
     codes: IntArray
     levels: list[Any]
@@ -20,6 +23,7 @@ class Factor:
     contrasts: Any = None
     spans_intercept: bool = True
     declared: bool = False
+    is_text: bool = False
 
 
 @dataclass(frozen=True)

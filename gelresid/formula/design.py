@@ -206,15 +206,16 @@ def _scoped(
     stand_ins = {
         f"v{i}": pd.Categorical([0, 1]) if span else [0.0, 1.0] for i, span in enumerate(spans)
     }
-    formula = formulaic.Formula([":".join(f"v{i}" for i in term) or "1" for term in terms])
-    built = formula.get_model_matrix(pd.DataFrame(stand_ins), context={}, output="numpy")
-    return tuple(
-        tuple(
-            tuple((int(f.factor.expr[1:]), f.reduced) for f in part.factors)
-            for part in entry.scoped_terms
-        )
-        for entry in built.model_spec.structure
-    )
+    # A number common to all terms stands in for the intercept, whose "1" formulaic would compile.
+    formula = formulaic.Formula([":".join(["one", *(f"v{i}" for i in term)]) for term in terms])
+    frame = pd.DataFrame(stand_ins | {"one": [1.0, 1.0]})
+    structure = formula.get_model_matrix(frame, context={}, output="numpy").model_spec.structure
+
+    def variables(part: Any) -> Scoped:
+        own = (factor for factor in part.factors if factor.factor.expr != "one")
+        return tuple((int(factor.factor.expr[1:]), factor.reduced) for factor in own)
+
+    return tuple(tuple(map(variables, entry.scoped_terms)) for entry in structure)
 
 
 def _check_size(terms: list[Term], values: dict[Node, Factor | Basis], size: int) -> None:

@@ -15,8 +15,9 @@ from gelresid.data.table import Table
 from gelresid.exceptions import FormulaError, GELWarning, warn
 from gelresid.expressions.compiler import Compiler
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.expression import Input, Numerical
+from gelresid.expressions.expression import Input
 from gelresid.expressions.jets import Jet
+from gelresid.expressions.nodes import Apply, Node
 from gelresid.formula.labels import Labels, name_of
 from gelresid.formula.parameters import squeeze
 from gelresid.formula.parser import Syntax, parse
@@ -116,7 +117,7 @@ class _Reader:
         self.names, self.evaluator = names, Evaluator(Table(pd.DataFrame(index=[0])))
         self.positions = {name: position for position, name in enumerate(names)}
 
-    def _named(self, syntax: Syntax, labels: Labels, depth: int = 0) -> Syntax:
+    def _named(self, syntax: Syntax, labels: Labels) -> Syntax:
         """Turn each piece that spells a coefficient, such as ``I(x^2)``, into its name."""
         name = name_of(syntax)
         if name is not None or syntax.kind in ("call", "subscript", "braces"):
@@ -144,16 +145,19 @@ class _Reader:
             syntax = syntax.parts[0]
         return total + self._linear(syntax)
 
+    def _input(self, leaf: Node, evaluator: Evaluator) -> Input:
+        return Input(self.positions[leaf.label])
+
     def _linear(self, syntax: Syntax) -> FloatArray:
         scope = Scope(self.evaluator.table, self.positions, Variables({}, trusted=False))
         label = scope.labels.within(syntax)
         node = scope.resolve(self._named(syntax, scope.labels))
-        root = Compiler(self.evaluator, lambda leaf, _: Input(self.positions[leaf.label])).compile(
-            node
-        )
-        with np.errstate(all="ignore"):
+        parts = [part for part in node.walk() if isinstance(part, Apply) and part.moves]
+        jet = None
+        if all(part.function.rule for part in parts):
+            root = Compiler(self.evaluator, self._input).compile(node)
             inputs: Any = {number: Jet(np.float64(0.0), {number: 1.0}) for number in root.inputs}
-            jet = None if isinstance(root, Numerical) else root.evaluate(inputs)
+            jet = root.evaluate(inputs)
         if jet is None or jet.second:
             raise FormulaError(
                 f"Cannot read {label!r} as linear restrictions: it is not linear in the "

@@ -93,9 +93,7 @@ def _unreadable(syntax: Syntax, reason: str) -> FormulaError:
 
 
 @functools.lru_cache(maxsize=512)
-def _crossed(
-    left: tuple[Product, ...], symbol: str, right: tuple[Product, ...] | int
-) -> tuple[Product, ...]:
+def _crossed(symbol: str, *operands: tuple[Product, ...]) -> tuple[Product, ...]:
     """Have formulaic apply one of its operators."""
 
     def text(products: Sequence[Product]) -> str:
@@ -104,7 +102,7 @@ def _crossed(
             return f"({':'.join(f'v{number}' for number in products[0])})"
         return f"({text(products[: len(products) // 2])} + {text(products[len(products) // 2 :])})"
 
-    whole = f"{text(left)} {symbol} {right if isinstance(right, int) else text(right)}"
+    whole = symbol.join(map(text, operands))
     terms = DefaultFormulaParser(include_intercept=False).get_terms(whole).root
     return tuple(tuple(int(factor.expr[1:]) for factor in term.factors) for term in terms)
 
@@ -218,7 +216,7 @@ class Expander:
             symbol, right = ":", (tuple(dict.fromkeys(n for product in right for n in product)),)
         if len(left) * len(right) > limits.MAX_TERMS:
             raise _too_many(syntax)
-        return list(_crossed(left, symbol, right))
+        return list(_crossed(symbol, left, right))
 
     def _power(self, syntax: Syntax, base: tuple[Product, ...]) -> list[Product]:
         order = syntax.parts[1].bare.value
@@ -226,7 +224,7 @@ class Expander:
             raise _unreadable(
                 syntax, "among terms '^' takes a whole order of interaction. For a power use I()."
             )
-        # formulaic visits every ordered tuple of terms, about ten for each one that it keeps.
+        # Every ordered tuple of terms is visited, about ten for each one that is kept.
         if order > limits.MAX_DEGREE or len(base) ** order > 10 * limits.MAX_TERMS:
             raise _too_many(syntax)
         if len(base) == 1 and order > 1 and syntax.parts[0].kind != "group":
@@ -236,7 +234,7 @@ class Expander:
                 f"in R. For the power write I({label}^{order}).",
                 GELWarning,
             )
-        return list(_crossed(base, "**", order)) if base else []
+        return list(_crossed(":", *[base] * order)) if base else []
 
     def _dot(self, syntax: Syntax) -> list[Product]:
         if isinstance(self.dot, TermList):

@@ -5,7 +5,7 @@ from typing import Any
 
 from gelresid.data import frames
 from gelresid.data.sampling import Sampling
-from gelresid.exceptions import IdentificationWarning
+from gelresid.exceptions import IdentificationError, IdentificationWarning
 from gelresid.formula.design import build_design
 from gelresid.formula.equation import Equation
 from gelresid.formula.grammar import Parts, parse_formula
@@ -28,10 +28,14 @@ def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltM
     table = make_table(spec, frames.snapshot(data))
     model = resolve_model(parts, spec.extra_moments, Scope(table, spec.params, variables))
     spec, rows, sampling, evaluator = choose_sample(spec, table, model.variables)
-    indexes = [
-        orthonormalise(build_design(index.terms, evaluator), sampling.row_weights, index.name)
-        for index in model.indexes
-    ]
+    try:
+        indexes = [
+            orthonormalise(build_design(index.terms, evaluator), sampling.row_weights, index.name)
+            for index in model.indexes
+        ]
+    except IdentificationError as error:
+        # A comparison that is never true is the likely cause of a column of zeros.
+        raise IdentificationError(" ".join([str(error), *(evaluator.notes or ())])) from None
     parameters = list_parameters(indexes, spec.params)
     equation = Equation(model, rows, evaluator, parameters, indexes, variables.borrowed)
     equation.check_residual(f"residual of {spec.formula!r}")

@@ -1,23 +1,17 @@
 """Whatever the formula or frame, the outcome is a verified fit or one of our errors."""
 
-import importlib
-import pkgutil
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
-import gelresid
 from gelresid import GELError, GELModel, GELWarning
+from tests.generated import examples
 from tests.samples import METHODS, iv_sample
-
-# Hypothesis draws on the constants of loaded modules. Loading all of them fixes its examples,
-# whichever tests ran before.
-for module in pkgutil.walk_packages(gelresid.__path__, "gelresid."):
-    importlib.import_module(module.name)
 
 DATA = iv_sample(0, 40).assign(g=np.resize(list("abc"), 40), b=np.resize([True, False], 40))
 ATOMS = st.sampled_from(
@@ -83,14 +77,14 @@ def verified_or_refused(formula, data, method, **options):
     assert (np.abs(moments @ probs) <= 1e-7 * np.abs(moments).max(axis=1, initial=0)).all()
 
 
-@settings(max_examples=400)
+@examples(400)
 @given(FORMULAS, st.sampled_from(METHODS))
 def test_any_formula(formula, method):
     named = "a" in formula.replace("(", " ").replace(")", " ").replace(",", " ").split()
     verified_or_refused(formula, DATA, method, params={"a": 0.5} if named else None)
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(
     frames(),
     st.sampled_from(

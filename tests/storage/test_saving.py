@@ -3,20 +3,23 @@ import decimal
 import json
 import os
 import pickle
+import uuid
 import zipfile
 from pathlib import Path
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
-from numpy.testing import assert_allclose
 
 import gelresid
 from gelresid import Carrier, CressieRead, DataWarning, GELModel, StorageError
 from gelresid.storage import codec
-from tests.compare import assert_same_distributions, assert_same_fit
-from tests.samples import IV, count_sample, iv_sample
+from tests.compare import assert_close, assert_same_distributions, assert_same_fit
+from tests.samples import IV, count_sample, iv_sample, mixed_sample
+from tests.storage.editing import rewrite
 
 FOLDER = Path(__file__).parent
 SHIFT = np.array([0.5, 1.5])
@@ -73,7 +76,7 @@ def test_round_trip(iv, path, monkeypatch, formula, setup, options):
     monkeypatch.setattr(gelresid.model, "estimate", None)
     for loaded in (gelresid.load(path), pickle.loads(pickle.dumps(result))):
         assert_same_result(loaded, result)
-        assert_allclose(loaded.predict(data.tail(4)), result.predict(data.tail(4)))
+        assert_close(loaded.predict(data.tail(4)), result.predict(data.tail(4)))
         null = f"{result.params.index[-1]} = 2.1"
         assert loaded.lr_test(null).statistic == pytest.approx(result.lr_test(null).statistic)
         assert loaded.expectation("c").value == pytest.approx(result.expectation("c").value)
@@ -154,37 +157,6 @@ def test_arbitrary_objects_are_kept_as_text(iv, path):
     assert gelresid.load(path).converged
 
 
-def rewrite(path, old, new):
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    assert old.encode() in members["manifest.json"]
-    members["manifest.json"] = members["manifest.json"].replace(old.encode(), new.encode())
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "open('{}', 'w')",
-        "np.save('{}', z3)",
-        "z3.to_csv('{}')",
-        "I((z3).to_csv('{}'))",
-        "I(z3.agg('to_csv', 0, '{}'))",
-        "I((lambda: open('{}', 'w'))())",
-        "__import__('os').mkdir('{}')",
-        "contr.sum.__init__('{}')",
-    ],
-)
-def test_loading_runs_no_code_from_the_file(result, path, code):
-    result.save(path)
-    rewrite(path, "z2 + z3", "z2 + " + code.format(path.with_name("ran")))
-    with pytest.raises(gelresid.GELError):
-        gelresid.load(path)
-    assert os.listdir(path.parent) == [path.name]
-
-
 def test_other_methods_need_trust(iv, path):
     GELModel("y ~ x | z1 + I(z2.cumsum())", iv).fit().save(path)
     with pytest.raises(StorageError, match="trust=True"):
@@ -219,6 +191,14 @@ def test_failed_write_leaves_the_old_file(result, path, monkeypatch):
     assert (path.read_text(), os.listdir(path.parent)) == ("old", [path.name])
 
 
+def test_failed_flush_leaves_the_old_file(result, path, monkeypatch):
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda _: os.stat(path / "nothing"))
+    with pytest.raises(StorageError, match="Cannot write"):
+        result.save(path)
+    assert (path.read_text(), os.listdir(path.parent)) == ("old", [path.name])
+
+
 def first_format():
     """Fit the model that ``format-1.gel`` holds. That file must never be written again."""
     data = iv_sample(0, 120).assign(g=np.resize(list("abc"), 120), c=np.arange(120) // 2)
@@ -237,4 +217,129 @@ def test_file_of_format_one_opens():
     loaded, (result, data) = gelresid.load(FOLDER / "format-1.gel"), first_format()
     assert_same_fit(loaded, result)
     assert_same_distributions(loaded, result)
-    assert_allclose(loaded.predict(data), result.predict(data))
+    assert_close(loaded.predict(data).dropna(), result.predict(data).dropna())
+
+
+EARLIER = json.loads((FOLDER / "format-1" / "numbers.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", EARLIER)
+def test_format_one_is_read_as_it_was_fitted(name, path):
+    trust = name == "unused-levels"
+    loaded, expected = (
+        gelresid.load(FOLDER / "format-1" / f"{name}.gel", trust=trust),
+        EARLIER[name],
+    )
+    loaded.save(path)
+    for found in (loaded, gelresid.load(path, trust=trust)):
+        assert list(found.params.index) == list(expected["params"])
+        assert found.model.moment_names == expected["moments"]
+        assert_close(found.params, list(expected["params"].values()))
+        assert_close(found.bse, expected["bse"], 1e-6)
+        assert_close(found.resid, expected["resid"], atol=1e-12)
+        assert found.overid_test().statistic == pytest.approx(expected["lr"], abs=1e-9)
+        assert ("Fit again for R's meaning" in " ".join(found.summary().notes)) == (
+            "precedence" in name
+        )
+
+
+def test_format_one_with_a_zone_that_it_could_not_read():
+    seen = gelresid.load(FOLDER / "format-1" / "time-zone.gel")._built.data.seen
+    assert seen[0].isoformat() == "2020-01-01T00:00:00+01:00"
+
+
+def second_format():
+    """Fit the model that ``format-2.gel`` holds. That file must never be written again."""
+    data = mixed_sample(n=120).assign(firm=np.arange(120) // 4, year=2 * (np.arange(120) % 4))
+    data = data.assign(w=data.w.mask(data.index % 9 == 0)).set_index(["firm", "year"])
+    formula = "y ~ I(b & z > 0) + I(w.fillna(0)) | x ~ z + lag(z)"
+    return GELModel(formula, data, panel=("firm", "year"), groups="firm").fit(), data
+
+
+def test_file_of_format_two_opens():
+    loaded, (result, data) = gelresid.load(FOLDER / "format-2.gel"), second_format()
+    assert_same_fit(loaded, result)
+    assert_close(loaded.predict(data), result.predict(data))
+
+
+class Code:
+    def __init__(self, text):
+        self.text = text
+
+    def __str__(self):
+        return self.text
+
+
+IDS = [uuid.UUID(int=i % 40) if i else None for i in range(300)]
+CODES = {number: Code(f"c{number}") for number in range(40)}
+OBJECTS = [CODES[i % 40] if i else None for i in range(300)]
+
+
+@pytest.mark.filterwarnings("ignore:The objects in")
+@pytest.mark.parametrize(
+    ("change", "groups"),
+    [
+        (lambda d: d.assign(seen=pd.Timestamp("2020-01-01", tz="dateutil/Europe/Paris")), None),
+        (
+            lambda d: d.set_axis(
+                pd.date_range("2020", periods=300, tz=dateutil.tz.tzoffset(None, -12600))
+            ),
+            None,
+        ),
+        (lambda d: d.assign(seen=pd.Timestamp("2020-01-01", tz=dateutil.tz.tzlocal())), None),
+        (
+            lambda d: d.rename(
+                columns={"w": pd.Interval(0, 1), "z": Code("z"), "k": pd.Period("2020")}
+            ),
+            None,
+        ),
+        (lambda d: d.assign(a=pd.arrays.SparseArray(d.w), c=1j * d.w, l=[[{1}]] * 300), None),
+        (lambda d: d.assign(a=pd.array([[1]] * 300, pd.ArrowDtype(pa.list_(pa.int8())))), None),
+        (lambda d: d.assign(id=IDS), "id"),
+        (lambda d: d, IDS),
+        (lambda d: d.assign(id=OBJECTS), "id"),
+        (lambda d: d.assign(id=pd.Categorical(OBJECTS, list(CODES.values()))), "id"),
+        (lambda d: d.set_axis(pd.Index(OBJECTS, name=Code("i"))), OBJECTS),
+    ],
+)
+def test_what_saves_loads(mixed, path, change, groups):
+    result = GELModel("y ~ x", change(mixed), groups=groups).fit()
+    result.save(path)
+    assert_same_fit(gelresid.load(path), result)
+    assert gelresid.load(path).nobs == result.nobs
+
+
+def test_what_would_not_load_is_refused(mixed, path):
+    twins = [Code("same") for _ in range(50)] * 6
+    with pytest.raises(StorageError, match="not saved, because it would not open again"):
+        GELModel("y ~ x", mixed, groups=twins).fit().save(path)
+    assert not path.exists()
+
+
+def test_own_names_do_not_collide_with_the_files(mixed, path):
+    data, carrier, moments, levels = 2.0, 3.0, mixed.z.to_numpy(), {"north", "west"}  # noqa: F841
+    tilting = Carrier(*[lambda v: -np.exp(v)] * 3)
+    result = GELModel("y ~ I(data*x + carrier) + moments + I(g %in% levels)", mixed).fit(tilting)
+    result.save(path)
+    assert_same_fit(gelresid.load(path, {"carrier": tilting}), result)
+
+
+@pytest.mark.parametrize(
+    "term", ['I(other["z"])', "other.z", 'I(other.loc[:, "z"].abs())', 'I(x/other["z"].std())']
+)
+def test_only_what_is_used_is_saved(mixed, path, term):
+    other = mixed[["z"]].assign(secret="hidden")  # noqa: F841
+    data = mixed.assign(private="hidden", cluster=np.arange(300) // 2)
+    result = GELModel(f"y ~ g + {term}", data, groups="cluster").fit()
+    result.save(path, columns="used")
+    with zipfile.ZipFile(path) as archive:
+        assert b"hidden" not in archive.read("manifest.json")
+    loaded = gelresid.load(path)
+    assert_same_fit(loaded, result)
+    assert set(loaded._built.data) - {"x"} == {"y", "g", "cluster"}
+
+
+def test_used_columns_of_a_moment_function_are_unknown(mixed, path):
+    result = GELModel.from_moments(lambda b, d: d.y - b[0], mixed, {"m": 0}).fit()
+    with pytest.raises(StorageError, match="columns='used' cannot"):
+        result.save(path, columns="used")
