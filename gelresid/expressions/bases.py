@@ -54,6 +54,8 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, state: State) -> Basis:
 def _checked_knots(x: FloatArray, df: Any, knots: Any, name: str) -> tuple[int | None, Any]:
     """Refuse a spline that is too wide, before any of it is built."""
     knots = [knots] if checks.is_number(knots) else knots
+    if np.ndim(df):
+        raise FormulaError(f"The df of {name}() must be a single whole number. Give knots by name.")
     df = None if df is None else checks.whole(df, "df")
     limits.check_design(
         len(x),
@@ -101,6 +103,8 @@ def bs(
     if extrapolation == "raise":
         _require_inside(x, low, high, "Use ns(), or extrapolation='extend'.")
     whole = bool(include_intercept or intercept)
+    if df is not None and df < degree + whole:
+        raise FormulaError(f"df must be at least {degree + whole} for this degree. Raise it.")
     arguments = (df, knots, degree, whole, low, high, extrapolation)
     columns = transforms.basis_spline(x, *arguments, _state=state.setdefault("spline", {}))
     return Basis(dict(columns.items()), whole)
@@ -163,6 +167,8 @@ def ns(
 def scale(x: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, state: State) -> Any:
     """Subtract the mean and divide by the standard deviation, or by given numbers."""
     x = as_numbers(x, "the argument of scale()")
+    if not np.ndim(x):
+        raise FormulaError("scale() takes one number for each row. Give it a column.")
     if not state:
         require_finite(x, "The argument of scale()")
     return transforms.scale(x, center, scale, ddof, _state=state)

@@ -153,7 +153,8 @@ def test_index_levels(mixed):
         ("I(size >= 'mid')", {}, {"size": str}), ("as.numeric(size)", {}, {"size": str}),
         ("as.numeric(factor(g))", {}, {}), ("I(size.cat.codes)", {}, {"size": object}),
         ("I(g > 'p')", {}, {"g": pd.CategoricalDtype(["west", "south", "north"], ordered=True)}),
-        ("I(when > '2020-01-03')", {}, {"when": str}), ("relevel(g, 'west')", {}, {"g": "category"}),
+        ("I(when > '2020-01-03')", {}, {"when": str}),
+        ("relevel(g, 'west')", {}, {"g": "category"}),
     ],
 )  # fmt: skip
 def test_new_rows_are_read_as_the_fitted_ones(data, term, fitted, new):

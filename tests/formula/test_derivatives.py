@@ -6,6 +6,7 @@ import sympy
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
+from tests.compare import assert_close
 
 X = np.array([0.3, 0.7, 1.9, 2.5])
 A, B, COLUMN = sympy.symbols("a b x")
@@ -42,8 +43,8 @@ def check(text, a, b, rtol, atol=1e-13):
         exact = [sympy.Matrix([expression]).jacobian([A, B]), sympy.hessian(expression, [A, B])]
         gradient, hessian = (np.array(matrix.subs(point), dtype=float) for matrix in exact)
         assert found.values[row] == pytest.approx(float(expression.subs(point)), rel=1e-13)
-        assert_allclose(found.gradient[:, row], gradient[0], rtol=rtol, atol=atol)
-        assert_allclose(found.curvature(np.eye(4)[row]), hessian, rtol=100 * rtol, atol=100 * atol)
+        assert_close(found.gradient[:, row], gradient[0], rtol=rtol, atol=atol)
+        assert_close(found.curvature(np.eye(4)[row]), hessian, rtol=100 * rtol, atol=100 * atol)
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,10 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from statsmodels.api import GLM, families
 
 from gelresid import DataError, FormulaError, GELModel, GELWarning, IdentificationError
-from tests.compare import assert_same_fit
+from tests.compare import assert_close, assert_same_fit
 from tests.samples import IV, count_sample
 
 
@@ -44,8 +43,8 @@ def test_terms_are_formulaics(data, terms):
     matrix = formulaic.model_matrix(terms, data).astype(float)
     result = GELModel(f"y ~ {terms}", data).fit()
     assert result.model.exog_names == list(matrix.columns)
-    assert_allclose(result.params, np.linalg.lstsq(matrix, data.y, rcond=None)[0], rtol=1e-8)
-    assert_allclose(result.predict(data.iloc[5:7]), result.fittedvalues.iloc[5:7])
+    assert_close(result.params, np.linalg.lstsq(matrix, data.y, rcond=None)[0], rtol=1e-8)
+    assert_close(result.predict(data.iloc[5:7]), result.fittedvalues.iloc[5:7])
 
 
 def test_left_side_is_arithmetic(iv):
@@ -70,7 +69,7 @@ def test_left_side_is_arithmetic(iv):
     ],
 )
 def test_arithmetic(data, written, meant):
-    assert_allclose(GELModel(f"{written} ~ 0 | 0", data).fit().resid, meant(data), rtol=1e-13)
+    assert_close(GELModel(f"{written} ~ 0 | 0", data).fit().resid, meant(data), rtol=1e-13)
 
 
 def test_named_parameters_and_linear_index_are_poisson_regression():
@@ -82,9 +81,9 @@ def test_named_parameters_and_linear_index_are_poisson_regression():
     ):
         expected = GLM.from_formula(theirs, data, family=families.Poisson()).fit(cov_type="HC0")
         found = GELModel(ours, data, params=params).fit()
-        assert_allclose(found.params, expected.params, rtol=1e-6)
-        assert_allclose(found.bse, expected.bse, rtol=1e-4)
-        assert_allclose(found.predict(data.head(3)), expected.predict(data.head(3)), rtol=1e-6)
+        assert_close(found.params, expected.params, rtol=1e-6)
+        assert_close(found.bse, expected.bse, rtol=1e-4)
+        assert_close(found.predict(data.head(3)), expected.predict(data.head(3)), rtol=1e-6)
 
 
 def test_design_columns_come_before_named_parameters(iv):
@@ -126,7 +125,7 @@ def test_summaries_and_bases_are_learnt_from_the_fitted_rows(data):
     result = GELModel(
         "y ~ b*(z1 - mean(z1)) + linear(I(x - x.mean()) + poly(z2, 2))", data, params={"b": 0}
     ).fit()
-    assert_allclose(result.predict(data.drop(columns="y").tail(2)), result.fittedvalues.tail(2))
+    assert_close(result.predict(data.drop(columns="y").tail(2)), result.fittedvalues.tail(2))
 
 
 def test_lags_are_taken_before_rows_are_dropped(iv):
@@ -147,7 +146,7 @@ def test_names_in_hypotheses_may_be_spelt_as_in_the_formula(data):
         result.params["I(x ** 2)"],
         result.params["factor(g)[T.b]"] - 2 * result.params["x"],
     ]
-    assert_allclose(table.effect, expected)
+    assert_close(table.effect, expected)
     assert table.tvalue[0] == pytest.approx((expected[0] + 0.01) / result.bse["I(x ** 2)"])
 
 
@@ -160,7 +159,7 @@ def test_from_arrays(iv, result):
     assert (labelled.model.exog_names, bare.model.exog_names) == (["one", "x"], ["x1", "x2"])
     for found, rows in ((labelled, exog), (bare, exog.to_numpy())):
         assert_same_fit(found, result)
-        assert_allclose(found.predict(rows), result.fittedvalues)
+        assert_close(found.predict(rows), result.fittedvalues)
     with pytest.raises(DataError, match="each of the 200 rows"):
         GELModel.from_arrays(iv.y, np.ones(5))
     with pytest.raises(DataError, match="index of exog"):

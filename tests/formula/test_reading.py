@@ -345,7 +345,12 @@ def test_hypotheses(mixed):
         assert_close(result.t_test(text).effect, [effect])
     with pytest.warns(GELWarning, match="2020 is read as the parameter"):
         assert_close(result.t_test("2020 = 0").effect, [p["2020"]])
-    for text, message in {"x*w = 0": "not linear", "x = F": "'F' is not a parameter", "x =": "side is empty",
-                          "2*np.hypot(x, 1) = 3": "not linear", "x.real = 0": "not a parameter"}.items():  # fmt: skip
+    for text, message in {
+        "x*w = 0": "not linear",
+        "x = F": "'F' is not a parameter",
+        "x =": "side is empty",
+        "2*np.hypot(x, 1) = 3": "not linear",
+        "x.real = 0": "not a parameter",
+    }.items():
         with pytest.raises(FormulaError, match=message):
             result.wald_test(text)

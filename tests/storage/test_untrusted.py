@@ -122,8 +122,8 @@ WORDS = [
     "`MARK`", "np.array", "np.add", "np.load", "np.linspace", "np.matmul", "eval", "exec", "open",
     "__import__", "data", "x.values", "g.str", "np.add.reduce", "np.f2py",
 ]  # fmt: skip
-MEMBERS = ["mean", "astype", "clip", "isin", "fillna", "rank", "quantile", "round", "between", "apply",
-           "pipe", "__class__", "__globals__", "values", "to_pickle", "eval"]  # fmt: skip
+MEMBERS = ["mean", "astype", "clip", "isin", "fillna", "rank", "quantile", "round", "between",
+           "apply", "pipe", "__class__", "__globals__", "values", "to_pickle", "eval"]  # fmt: skip
 KEYWORDS = [
     "out",
     "inplace",
