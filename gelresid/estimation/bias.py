@@ -55,10 +55,10 @@ def second_order_bias(fit: Fit) -> Bias:
             "smoothed time series. Use the estimates without correction."
         )
     units, probs, terms = fit.units, fit.plain_probs, fit.plain
-    bends = [(terms.sigma * units.curvature(axis, probs)).sum() for axis in np.eye(units.width)]
+    hessians = [(terms.sigma * units.curvature(axis, probs)).sum() for axis in np.eye(units.width)]
     spread = (units.values * (terms.annihilator @ units.values)).sum(axis=0)
     skewness = units.total(probs * spread)
-    zeta = -0.5 * np.array(bends) + _jacobians_times(fit, terms.influence)
+    zeta = -0.5 * np.array(hessians) + _jacobians_times(fit, terms.influence)
     zeta += fit.method.carrier.bias_factor * skewness
     # ETEL and GMM take their probabilities from one GEL member, but at other parameters.
     shift = np.zeros(len(fit.params))

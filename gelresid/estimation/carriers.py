@@ -48,12 +48,12 @@ class Carrier:
         name: str = "GEL",
     ) -> None:
         self.name, self._functions = str(name), (rho, first, second)
-        self._origin, slope, bend = _check_carrier(self._functions, domain)
-        self._stretch, self._scale = slope / bend, -bend / slope**2
+        self._origin, slope, second = _check_carrier(self._functions, domain)
+        self._stretch, self._scale = slope / second, -second / slope**2
         self.domain = tuple(sorted(edge / self._stretch for edge in domain))
         step = 1e-3 * min(1.0, -self.domain[0], self.domain[1])
-        bends = self.terms(step * np.array([-2.0, -1.0, 1.0, 2.0]))[2]
-        self.bias_factor = 1 - float(bends @ [1, -8, 8, -1]) / (24 * step)
+        seconds = self.terms(step * np.array([-2.0, -1.0, 1.0, 2.0]))[2]
+        self.bias_factor = 1 - float(seconds @ [1, -8, 8, -1]) / (24 * step)
         with np.errstate(all="ignore"):
             far = max(self.domain[0] * (1 - 1e-9), -1e6)
             self.positive = bool((self.terms(far * np.logspace(-6, 0, 50))[1] >= 0).all())
@@ -124,8 +124,8 @@ class CressieRead(Carrier):
         base = np.maximum(gamma * v, -1.0)
         logarithm = np.log1p(base) / gamma
         slope = np.exp(logarithm)
-        bend = np.where(base > -1, slope / (1 + base), 0.0)
-        return -np.expm1((gamma + 1) * logarithm) / (gamma + 1), slope, bend
+        second = np.where(base > -1, slope / (1 + base), 0.0)
+        return -np.expm1((gamma + 1) * logarithm) / (gamma + 1), slope, second
 
     def __repr__(self) -> str:
         return f"CressieRead({self.gamma:g})"

@@ -6,7 +6,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.columns import require_finite
-from gelresid.estimation.diagnosis import Finding
+from gelresid.estimation.findings import Finding
 from gelresid.exceptions import DataError, GELError, IdentificationWarning
 from gelresid.formula.indexes import describe_dependence
 from gelresid.moments.instruments import involved

@@ -37,7 +37,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Local:
+class Derivatives:
     """Derivatives at a point.
 
     ``information`` is the part of the Hessian that cannot be negative, ``drift`` the derivative
@@ -80,10 +80,10 @@ class Criterion(ABC):
         """Give the value, or None if it is infinite or found to be above ``ceiling``."""
 
     @abstractmethod
-    def expand(self, point: Point) -> Local:
+    def expand(self, point: Point) -> Derivatives:
         """Give the derivatives."""
 
-    def scores(self, point: Point, local: Local) -> FloatArray:
+    def scores(self, point: Point, derivatives: Derivatives) -> FloatArray:
         """Give each unit's share of the gradient, allowing for its pull on the multipliers."""
         raise NotImplementedError
 
@@ -109,7 +109,7 @@ class Profile(Criterion):
         value = inner.value + inner.decrement / 2
         return Point(params, value, inner.best, units, inner, inner.decrement)
 
-    def expand(self, point: Point) -> Local:
+    def expand(self, point: Point) -> Derivatives:
         inner, units = point.inner, point.units
         assert inner is not None
         gradient, mixed = np.zeros(len(point.params)), np.zeros((units.width, len(point.params)))
@@ -124,15 +124,15 @@ class Profile(Criterion):
         drift = linalg.solve_factored(inner.factor, mixed)
         information = mixed.T @ drift
         # Allowing for the inner step not yet taken makes the next step a joint Newton step.
-        return Local(gradient + inner.step @ mixed, information - own, information, drift)
+        return Derivatives(gradient + inner.step @ mixed, information - own, information, drift)
 
-    def _total_slopes(self, point: Point, local: Local) -> FloatArray:
+    def _total_slopes(self, point: Point, derivatives: Derivatives) -> FloatArray:
         """Differentiate each unit's argument of the carrier, with the multipliers adjusting."""
-        return point.units.slopes(point.multipliers) + local.drift.T @ point.units.values
+        return point.units.slopes(point.multipliers) + derivatives.drift.T @ point.units.values
 
-    def scores(self, point: Point, local: Local) -> FloatArray:
+    def scores(self, point: Point, derivatives: Derivatives) -> FloatArray:
         slope = self.carrier.terms(point.units.project(point.multipliers))[1]
-        return -slope * self._total_slopes(point, local)
+        return -slope * self._total_slopes(point, derivatives)
 
 
 class TiltedLikelihood(Profile):
@@ -161,7 +161,7 @@ class TiltedLikelihood(Profile):
         assert point.inner is not None
         return linalg.solve_factored(point.inner.factor, point.units.total(self.frequencies))
 
-    def expand(self, point: Point) -> Local:
+    def expand(self, point: Point) -> Derivatives:
         assert point.inner is not None
         tilting, units, tilt = super().expand(point), point.units, point.inner.weights.tilt
         counts, duals = self.frequencies, self._duals(point)
@@ -180,9 +180,9 @@ class TiltedLikelihood(Profile):
             + units.curvature(duals, tilt)
         )
         gradient = point.multipliers @ units.jacobian(weights) + dual_slopes @ tilt
-        return Local(gradient, hessian, tilting.information, tilting.drift)
+        return Derivatives(gradient, hessian, tilting.information, tilting.drift)
 
-    def scores(self, point: Point, local: Local) -> FloatArray:
+    def scores(self, point: Point, derivatives: Derivatives) -> FloatArray:
         def shares(shift: FloatArray) -> FloatArray:
             moved = self.evaluate(point.params + shift, point.multipliers)
             if moved is None:
@@ -192,7 +192,7 @@ class TiltedLikelihood(Profile):
             mean = np.average(tilt, weights=self.frequencies)
             return np.log(mean) + tilt / mean - v + tilt * moved.units.project(self._duals(moved))
 
-        sizes = linalg.unit_diagonal(local.hessian)[1] ** -1
+        sizes = linalg.unit_diagonal(derivatives.hessian)[1] ** -1
         return differences.first_derivatives(shares, shares(np.zeros(len(sizes))), sizes)[0]
 
 
@@ -216,7 +216,7 @@ class FixedWeight(Criterion):
         value = -float(multipliers @ total) / 2
         return Point(params, value, multipliers, units) if np.isfinite(value) else None
 
-    def expand(self, point: Point) -> Local:
+    def expand(self, point: Point) -> Derivatives:
         units, counts = point.units, self.frequencies
         jacobian = units.jacobian(counts)
         drift = -self.weight @ jacobian
@@ -224,7 +224,7 @@ class FixedWeight(Criterion):
         hessian = information - units.curvature(point.multipliers, counts)
         # Judged against the moments' present spread, shrinking them all is no progress.
         unit = float((self.weight * units.cross(counts)).sum()) / max(units.width, 1)
-        return Local(-point.multipliers @ jacobian, hessian, information, drift, unit or 1.0)
+        return Derivatives(-point.multipliers @ jacobian, hessian, information, drift, unit or 1.0)
 
 
 def efficient_weight(problem: Problem, params: FloatArray) -> FloatArray:

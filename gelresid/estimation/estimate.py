@@ -6,10 +6,10 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, starts
+from gelresid.estimation import conditioning, identification, starts
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, Profile, make_criterion
-from gelresid.estimation.diagnosis import Finding
+from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region, read_region
@@ -32,7 +32,7 @@ def estimate(
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
     _require_enough_moments(problem, region)
-    starts.require_relevant(problem, region)
+    identification.require_relevant(problem, region)
     candidates = starts.first_starts(problem, region, given)
     problem, findings = conditioning.condition(problem, candidates[0])
     _require_enough_moments(problem, region)

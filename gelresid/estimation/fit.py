@@ -9,7 +9,7 @@ import numpy as np
 from gelresid.data.sampling import Sampling
 from gelresid.estimation import asymptotics
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.criteria import Criterion, Local, Point, make_criterion
+from gelresid.estimation.criteria import Criterion, Derivatives, Point, make_criterion
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import Weights
 from gelresid.estimation.region import Region
@@ -122,7 +122,7 @@ class Fit:
         return make_criterion(self.problem, self.method, self.first_step)
 
     @cached_property
-    def expansion(self) -> tuple[Point, Local]:
+    def expansion(self) -> tuple[Point, Derivatives]:
         """Give the criterion and its derivatives at the estimate."""
         with np.errstate(all="ignore"):
             point = self.criterion.evaluate(self.params, self.multipliers)
@@ -186,9 +186,9 @@ class Fit:
 
     def _sandwich(self) -> FloatArray:
         """Give the parameters' block of the sandwich of the joint first-order conditions."""
-        point, local = self.expansion
+        point, derivatives = self.expansion
         free = self.directions
-        bread = free @ linalg.invert(free.T @ local.hessian @ free) @ free.T
+        bread = free @ linalg.invert(free.T @ derivatives.hessian @ free) @ free.T
         with np.errstate(all="ignore"):
-            scores = self.criterion.scores(point, local)
+            scores = self.criterion.scores(point, derivatives)
         return bread @ linalg.cross(scores, scores, self.sampling.frequencies) @ bread

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gelresid.estimation.criteria import Criterion, Local, Point
+from gelresid.estimation.criteria import Criterion, Derivatives, Point
 from gelresid.estimation.multipliers import EXACT
 from gelresid.estimation.region import Region
 from gelresid.numerics import linalg
@@ -34,7 +34,7 @@ class Run:
     """Where a minimisation ended; ``status`` is "converged", "iterations" or "stalled"."""
 
     point: Point
-    local: Local
+    derivatives: Derivatives
     status: str
     iterations: int
     distance: float
@@ -49,7 +49,7 @@ class Run:
     @property
     def floor(self) -> float:
         """Give a value below which further steps from here could not go."""
-        return self.point.value - self.distance**2 * self.local.unit - 2 * self.point.error
+        return self.point.value - self.distance**2 * self.derivatives.unit - 2 * self.point.error
 
     @property
     def at_root(self) -> bool:
@@ -57,23 +57,25 @@ class Run:
         return self.floor < 1e-9
 
 
-def metric(local: Local, directions: FloatArray) -> FloatArray:
+def metric(derivatives: Derivatives, directions: FloatArray) -> FloatArray:
     """Measure moves by their effect on the moments, whether of first order or of second."""
-    information = directions.T @ local.information @ directions
-    rest = (directions * ((local.hessian - local.information) @ directions)).sum(axis=0)
+    information = directions.T @ derivatives.information @ directions
+    rest = (directions * ((derivatives.hessian - derivatives.information) @ directions)).sum(axis=0)
     information.flat[:: len(rest) + 1] += np.abs(rest)
     return information
 
 
-def _newton_step(local: Local, directions: FloatArray, value: float, flip: float = 1.0) -> Step:
+def _newton_step(
+    derivatives: Derivatives, directions: FloatArray, value: float, flip: float = 1.0
+) -> Step:
     """Take Newton's step where the criterion is convex, and go downhill where it is not."""
     if not directions.shape[1]:
         return Step(np.zeros(len(directions)), 0.0, 1.0)
-    gauge = metric(local, directions)
+    gauge = metric(derivatives, directions)
     gauge.flat[:: len(gauge) + 1] = gauge.diagonal() * (1 + 1e-14) + (gauge.diagonal() <= 0)
-    curvatures, axes = linalg.relative_eigen(directions.T @ local.hessian @ directions, gauge)
+    curvatures, axes = linalg.relative_eigen(directions.T @ derivatives.hessian @ directions, gauge)
     frame = directions @ axes
-    slopes = local.gradient @ frame
+    slopes = derivatives.gradient @ frame
     lengths = -slopes / np.maximum(np.abs(curvatures), 1e-9)
     # The criterion is never negative, so no useful move is much longer than this.
     reach = math.sqrt(2 * max(value, 0.0))
@@ -84,15 +86,17 @@ def _newton_step(local: Local, directions: FloatArray, value: float, flip: float
     return Step(frame @ lengths, length, float(curvatures[0]))
 
 
-def _bounded_step(local: Local, region: Region, point: Point) -> Step:
+def _bounded_step(derivatives: Derivatives, region: Region, point: Point) -> Step:
     """Step within the bounds, resting on those that the criterion presses against."""
     touching = np.flatnonzero(region.slack(point.params) <= 0).tolist() if region.bounds else []
     if not touching:
-        return _newton_step(local, region.directions, point.value)
+        return _newton_step(derivatives, region.directions, point.value)
 
     def attempt(resting: list[int]) -> tuple[Step, list[int]]:
         for flip in (1.0, -1.0):
-            step = _newton_step(local, region.on_bounds(resting).directions, point.value, flip)
+            step = _newton_step(
+                derivatives, region.on_bounds(resting).directions, point.value, flip
+            )
             rates = region.approach(step.move)
             if not (blocked := [i for i in touching if rates[i] > 0 and i not in resting]):
                 break
@@ -109,17 +113,19 @@ def _bounded_step(local: Local, region: Region, point: Point) -> Step:
 
 
 def _line_search(
-    criterion: Criterion, region: Region, point: Point, local: Local, step: Step
+    criterion: Criterion, region: Region, point: Point, derivatives: Derivatives, step: Step
 ) -> Point | None:
-    reach = 2 * math.sqrt(2 * max(point.value, 0.0) + local.unit)
+    reach = 2 * math.sqrt(2 * max(point.value, 0.0) + derivatives.unit)
     length = min(1.0, reach / step.length) if step.length else 1.0
-    fall = max(-float(local.gradient @ step.move), 0.0)
+    fall = max(-float(derivatives.gradient @ step.move), 0.0)
     # Close to the minimum the fall is lost in rounding, and the step needs no guard.
-    slack = point.error + (1e-7 if fall < 1e-6 * local.unit else 1e-14) * (local.unit + point.value)
+    slack = point.error + (1e-7 if fall < 1e-6 * derivatives.unit else 1e-14) * (
+        derivatives.unit + point.value
+    )
     accuracy = max(_LOOSE * min(fall, 1.0), EXACT)
     for _ in range(40):
         params, length = _move(region, point.params, step, length)
-        guess = point.multipliers + local.drift @ (params - point.params)
+        guess = point.multipliers + derivatives.drift @ (params - point.params)
         ceiling = point.value - 1e-4 * length * fall + slack
         trial = criterion.evaluate(params, guess, accuracy, ceiling)
         if trial is not None and trial.value <= ceiling:
@@ -147,14 +153,16 @@ def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, t
     """Descend from a feasible point until the Newton step is under ``tol`` standard errors."""
     previous, status, iterations = np.inf, "iterations", 0
     while True:
-        local = criterion.expand(point)
+        derivatives = criterion.expand(point)
         if (
-            not math.isfinite(local.hessian.sum() + local.gradient.sum() + local.unit)
-            or local.unit <= 0
+            not math.isfinite(
+                derivatives.hessian.sum() + derivatives.gradient.sum() + derivatives.unit
+            )
+            or derivatives.unit <= 0
         ):
-            return Run(point, local, "stalled", iterations, np.inf, np.nan, ())
-        step = _bounded_step(local, region, point)
-        distance = step.length / math.sqrt(local.unit)
+            return Run(point, derivatives, "stalled", iterations, np.inf, np.nan, ())
+        step = _bounded_step(derivatives, region, point)
+        distance = step.length / math.sqrt(derivatives.unit)
         arrived = distance <= tol or previous / 2 <= distance <= _ROUNDING_DISTANCE
         if arrived and point.exact:
             status = "converged"
@@ -162,7 +170,7 @@ def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, t
         if arrived:
             trial = criterion.evaluate(point.params, point.multipliers)
         elif iterations < maxiter:
-            trial, previous = _line_search(criterion, region, point, local, step), distance
+            trial, previous = _line_search(criterion, region, point, derivatives, step), distance
             iterations += 1
         else:
             break
@@ -170,7 +178,9 @@ def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, t
             status = "stalled"
             break
         point = trial
-    return Run(point, local, status, iterations, float(distance), step.curvature, step.resting)
+    return Run(
+        point, derivatives, status, iterations, float(distance), step.curvature, step.resting
+    )
 
 
 def descend(

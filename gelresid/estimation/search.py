@@ -92,7 +92,7 @@ def doubtful(run: Run | None, criterion: Criterion, region: Region) -> bool:
     return rejected
 
 
-def _rippled(run: Run | None, criterion: Criterion) -> bool:
+def _prone_to_close_minima(run: Run | None, criterion: Criterion) -> bool:
     """Tell whether this is CUE on a small nonlinear model, which often has minima side by side."""
     problem = criterion.problem
     bounded = isinstance(criterion, Profile) and not criterion.carrier.positive
@@ -130,11 +130,11 @@ def _distinct(
     criterion: Criterion, starts: Iterator[FloatArray], done: Sequence[FloatArray] = ()
 ) -> Iterator[FloatArray]:
     """Skip the mirror images of earlier starts, which a symmetric model has."""
-    seen = [starting.misfit(criterion.problem, params) for params in done]
+    seen = [starting.cue_statistic(criterion.problem, params) for params in done]
     with contextlib.suppress(GELError):
         for start in starts:
             with contextlib.suppress(GELError):
-                value = starting.misfit(criterion.problem, start)
+                value = starting.cue_statistic(criterion.problem, start)
                 if value < np.inf and all(abs(value - other) > 1e-7 * value for other in seen):
                     seen.append(value)
                     yield start
@@ -169,7 +169,9 @@ class _Exploration:
         if problem.affine or best is None or not best.converged:
             return False
         gap = run.point.params - best.point.params
-        distance = np.sqrt(gap @ metric(best.local, np.eye(len(gap))) @ gap / best.local.unit)
+        distance = np.sqrt(
+            gap @ metric(best.derivatives, np.eye(len(gap))) @ gap / best.derivatives.unit
+        )
         gain = 2 * (best.point.value - run.point.value) / problem.sampling.overlap
         return not distance < _REMOTE and not (run.converged and gain > _DECISIVE)
 
@@ -202,7 +204,7 @@ def search(
         further = _further_starts(criterion, region, starts[-1], state.best)
         for number, start in enumerate(_distinct(criterion, further)):
             state.explore(start, rescue=state.best is None and number % 5 == 0)
-    elif region.n_free and first is not None and _rippled(first, criterion):
+    elif region.n_free and first is not None and _prone_to_close_minima(first, criterion):
         nearby = starting.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
         shrunk = starting.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))
         for start in _distinct(criterion, itertools.chain(nearby, shrunk), [first.point.params]):

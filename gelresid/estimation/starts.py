@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from gelresid import checks
 from gelresid.estimation.criteria import FixedWeight
 from gelresid.estimation.newton import Run, descend, metric
 from gelresid.estimation.region import Region
-from gelresid.exceptions import DataError, IdentificationError
+from gelresid.exceptions import DataError
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -50,34 +49,6 @@ def solve_linear(
         crossed.append(int(room.argmin()))
 
 
-def require_relevant(problem: Problem, region: Region) -> None:
-    """Refuse a linear model in which some regressors are uncorrelated with every instrument."""
-    if not problem.affine or not region.n_free or problem.main is None:
-        return
-    moments, weights = problem.main.at(problem.parameters.start), problem.sampling.base_probs
-    directions = region.directions
-    own = np.ones(len(directions))
-    named = moments.gradient[problem.parameters.n_design :]
-    own[problem.parameters.n_design :] = np.sqrt(named**2 @ weights)
-    scale = np.linalg.norm(own[:, None] * directions, axis=0)
-    scale[scale == 0] = 1.0
-    _, values, vectors = np.linalg.svd(moments.jacobian(weights) @ directions / scale)
-    if values[-1] < 1e-9:
-        raise unidentified(problem, directions @ (vectors[-1] / scale), own + (own == 0))
-
-
-def unidentified(problem: Problem, direction: FloatArray, scale: FloatArray) -> Exception:
-    """Name the parameters in a direction along which the moments do not change."""
-    basis = problem.parameters.basis
-    shares = np.abs(basis @ direction) / (np.abs(basis) @ (1 / scale))
-    names = [problem.parameters.names[i] for i in np.flatnonzero(shares > 1e-4 * shares.max())]
-    return IdentificationError(
-        f"The moments do not determine {checks.listing(names)}: they stay the same when "
-        f"{'it changes' if len(names) == 1 else 'these change together'}. Use instruments that are "
-        "correlated with each regressor, or hold a parameter with fit(fixed=...)."
-    )
-
-
 def require_imperfect_fit(problem: Problem, params: FloatArray) -> None:
     """Refuse residuals that are only rounding, which leave nothing to weight."""
     if problem.main is None:
@@ -93,7 +64,7 @@ def require_imperfect_fit(problem: Problem, params: FloatArray) -> None:
         )
 
 
-def misfit(problem: Problem, params: FloatArray) -> float:
+def cue_statistic(problem: Problem, params: FloatArray) -> float:
     """Give the continuous-updating statistic, allowing for redundant moments."""
     counts = problem.sampling.frequencies
     with np.errstate(all="ignore"):
@@ -127,7 +98,7 @@ def first_starts(problem: Problem, region: Region, given: dict[int, float]) -> l
     held = tuple(i for i in given if i in problem.linear)
     starts = [solve_linear(problem, region, origin, held)]
     if region.n_free and (held or not problem.affine):
-        statistic = misfit(problem, starts[0])
+        statistic = cue_statistic(problem, starts[0])
         sound = plausible(statistic, len(problem.names)) or statistic < 0.03 * problem.sampling.size
     else:
         statistic, sound = 0.0, True
@@ -138,7 +109,7 @@ def first_starts(problem: Problem, region: Region, given: dict[int, float]) -> l
         return starts
     # Far from the truth the GEL criterion is flat, and a fixed weight is the better guide.
     run = fixed_weight_run(problem, region, starts[-1], 1e-3)
-    if run is not None and run.converged and misfit(problem, run.point.params) < statistic:
+    if run is not None and run.converged and cue_statistic(problem, run.point.params) < statistic:
         return [run.point.params, *starts]
     return starts
 
@@ -157,7 +128,7 @@ def scattered_starts(
 ) -> Iterator[FloatArray]:
     """Move several standard errors from the end of a run, in the least certain directions."""
     centre, directions = run.point.params, region.directions
-    scaled, scale = linalg.unit_diagonal(metric(run.local, directions) / run.local.unit)
+    scaled, scale = linalg.unit_diagonal(metric(run.derivatives, directions) / run.derivatives.unit)
     if not np.isfinite(scaled).all():
         return
     covariance = np.linalg.pinv(scaled, hermitian=True) / np.outer(scale, scale)

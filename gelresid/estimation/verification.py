@@ -4,17 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from gelresid.estimation import conditioning, diagnosis
+from gelresid.estimation import conditioning, flatness, identification
 from gelresid.estimation.criteria import Criterion, Point
-from gelresid.estimation.diagnosis import Finding
+from gelresid.estimation.findings import (
+    Finding,
+    describe_failure,
+    describe_minimum,
+    describe_rivals,
+)
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import Weights, solve_multipliers
+from gelresid.estimation.newton import Run, metric
 from gelresid.estimation.region import Region
 from gelresid.estimation.search import Outcome
-from gelresid.exceptions import ConvexHullError
+from gelresid.exceptions import ConvexHullError, GELError, UnsupportedError
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.differences import has_jump
 
 _MOMENT_TOLERANCE = 1e-9
 
@@ -49,6 +56,26 @@ def _balance(point: Point, criterion: Criterion, method: Method) -> tuple[Point,
     return replace(point, multipliers=inner.best, inner=inner), float(error)
 
 
+def _require_continuous(run: Run, criterion: Criterion, region: Region) -> None:
+    """Refuse a user's moments that jump within a few standard errors of the estimate."""
+    problem, free, params = criterion.problem, region.directions, run.point.params
+    if not problem.numerical or not region.n_free or not np.isfinite(run.derivatives.hessian).all():
+        return
+    errors = 1 / linalg.unit_diagonal(metric(run.derivatives, free) / run.derivatives.unit)[1]
+    try:
+        jumps = has_jump(
+            lambda move: problem.rows(region.enter(params + free @ move)).values, errors
+        )
+    except GELError:
+        return
+    if jumps:
+        raise UnsupportedError(
+            "The moments jump as the parameters change, as an indicator does, so their derivatives "
+            "and the standard errors would be wrong. Smooth the jump, for instance with "
+            "scipy.special.expit, or hold the parameters fixed."
+        )
+
+
 def conclude(
     outcome: Outcome,
     criterion: Criterion,
@@ -58,13 +85,13 @@ def conclude(
 ) -> tuple[Fit, list[Finding]]:
     """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
     run, problem, status = outcome.run, criterion.problem, outcome.run.status
-    diagnosis.require_continuous(run, criterion, region)
+    _require_continuous(run, criterion, region)
     if run.converged:
-        run = diagnosis.tidy(run, criterion, region, origins[1], method)
-    full_rank = diagnosis.require_identified(run, criterion, region, origins[0])
+        run = flatness.choose_equivalent(run, criterion, region, origins[1], method)
+    full_rank = identification.require_identified(run, criterion, region, origins[0])
     rootless = region.n_free == len(problem.names) and not run.at_root
     if run.converged and not (
-        (full_rank or rootless) and diagnosis.is_true_minimum(run, criterion, region)
+        (full_rank or rootless) and flatness.is_true_minimum(run, criterion, region)
     ):
         status = "levelled"
     point, error = _balance(run.point, criterion, method)
@@ -72,13 +99,11 @@ def conclude(
     if outer and point.inner is not None:
         conditioning.require_full_rank(problem, point.inner.factor @ point.inner.factor.T)
     if outer and inner:
-        findings = diagnosis.describe_minimum(run, criterion, region) + diagnosis.describe_rivals(
-            outcome, criterion
-        )
+        findings = describe_minimum(run, criterion, region) + describe_rivals(outcome, criterion)
         message = "Converged."
     else:
         status = "unbalanced" if outer else status
-        findings = [diagnosis.describe_failure(run, status, origins[0], criterion)]
+        findings = [describe_failure(run, status, origins[0], criterion)]
         message = findings[0].message
     report = Convergence(
         outer, inner, run.iterations, len(outcome.runs), run.distance, error, message

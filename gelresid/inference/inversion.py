@@ -38,7 +38,9 @@ class Inversion:
         """Give the statistic at a value, and a slope that changes sign where it turns."""
         run, values = self.run(value, thorough), np.array([value])
         if run is None or self.kind != "k":
-            slope = np.nan if run is None else float(run.local.gradient @ self.path.moves[:, 0])
+            slope = (
+                np.nan if run is None else float(run.derivatives.gradient @ self.path.moves[:, 0])
+            )
             return restriction_tests.statistic_at(self.path, run, values, self.kind), slope
         try:
             (score,) = restriction_tests.scores(self.path, run, values, self.kind)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation import starts
+from gelresid.estimation import identification, starts
 from gelresid.estimation.asymptotics import quadratic
 from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.fit import Fit
@@ -47,7 +47,7 @@ def overid_test(fit: Fit, kind: Any, subset: Any = None) -> HypothesisTest:
             f"Without {checks.listing(names[i] for i in suspect)} there are fewer moments than "
             f"parameters. At most {fit.df_overid} can be tested, given the rest."
         )
-    starts.require_relevant(fit.problem.without(suspect), fit.region)
+    identification.require_relevant(fit.problem.without(suspect), fit.region)
     by_fits = kind == "lr" and fit.method.family != "gmm"
     statistic = _difference(fit, suspect) if by_fits else _partial(fit, suspect, kind)
     null = f"the moments {checks.listing(names[i] for i in suspect)} hold, given the rest"

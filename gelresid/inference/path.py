@@ -44,8 +44,8 @@ class Path:
         """Move to nearby values, changing the moments as little as possible on the way."""
         region, params = self.region(values), run.point.params
         start, free = region.project(params), region.directions
-        pull = free.T @ run.local.information @ (start - params)
-        adjusted = start - free @ np.nan_to_num(linalg.invert(metric(run.local, free)) @ pull)
+        pull = free.T @ run.derivatives.information @ (start - params)
+        adjusted = start - free @ np.nan_to_num(linalg.invert(metric(run.derivatives, free)) @ pull)
         for guess in (adjusted, start):
             try:
                 settings = (self.method.maxiter, self.method.tol, run.point.multipliers)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation import asymptotics, diagnosis
+from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.batch import LinearBatch
 from gelresid.estimation.carriers import EL
@@ -80,10 +80,10 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray) -> None:
     if run is not None and not run.converged:
         outcome = search(criterion, region, [start], method, run)
         run = outcome.run if outcome else None
-    if run is None or not run.converged or not diagnosis.is_true_minimum(run, criterion, region):
+    if run is None or not run.converged or not flatness.is_true_minimum(run, criterion, region):
         return
-    run = diagnosis.tidy(run, criterion, region, fit.estimates, method)
-    point, flat = run.point, diagnosis.flat_parameters(run, criterion, region)
+    run = flatness.choose_equivalent(run, criterion, region, fit.estimates, method)
+    point, flat = run.point, flatness.flat_parameters(run, criterion, region)
     directions = region.directions_holding(flat)
     terms = asymptotics.average(problem.units(point.params), counts / counts.sum(), directions)
     multipliers = -terms.precision @ terms.mean if point.inner is None else point.multipliers

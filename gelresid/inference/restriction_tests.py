@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.criteria import Criterion, Profile
-from gelresid.estimation.diagnosis import flat_parameters
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.flatness import flat_parameters
 from gelresid.estimation.newton import Run
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, IdentificationError
@@ -70,7 +70,7 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
             f"The moments are flat in {tested[0]!r} under this null, so its score is zero whatever "
             "the data. Use lr_test() or ar_test()."
         )
-    gradient, information = run.local.gradient, run.local.information
+    gradient, information = run.derivatives.gradient, run.derivatives.information
     if point.inner is not None:
         counts = criterion.frequencies
         jacobian = point.units.jacobian(counts if kind == "lm" else point.inner.weights.tilt)

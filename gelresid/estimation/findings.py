@@ -1,0 +1,124 @@
+"""The notes and warnings that describe a minimum, its rivals, or a failure to converge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation.criteria import Criterion, FixedWeight
+from gelresid.estimation.flatness import flat_parameters, nonlinear_parameters
+from gelresid.estimation.newton import Run
+from gelresid.estimation.region import Region
+from gelresid.estimation.search import Outcome, better
+from gelresid.exceptions import ConvergenceWarning, GELWarning, IdentificationWarning
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A note for the summary, which is also a warning if it has a ``category``.
+
+    ``held`` lists the parameters that it leaves with no standard error.
+    """
+
+    message: str
+    category: type[GELWarning] | None
+    held: tuple[int, ...] = ()
+
+
+def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Finding]:
+    """Report the parameters at a verified minimum to which the usual theory does not apply."""
+    names = criterion.problem.parameters.names
+    findings, held = [], flat_parameters(run, criterion, region)
+    if held:
+        message = (
+            f"The moments are flat in {checks.listing(names[i] for i in held)} at the estimate, so "
+            "it has no Wald standard error, and the others are computed as if it were known. Use "
+            "lr_test() or profile_conf_int()."
+        )
+        findings.append(Finding(message, IdentificationWarning, tuple(held)))
+    resting = sorted(region.on_bounds(run.resting).fixed)
+    if resting := [i for i in resting if i not in held and i not in region.fixed]:
+        message = (
+            f"The estimate of {checks.listing(names[i] for i in resting)} is on its bound, so it "
+            "has no Wald standard error, and the others are computed as if it were known. Use "
+            "profile_conf_int(), or widen the bounds."
+        )
+        findings.append(Finding(message, IdentificationWarning, tuple(resting)))
+    if region.n_free == len(criterion.problem.names) and not run.at_root and not resting:
+        weakest = [] if held else _weakest(run, criterion, region)
+        message = (
+            "The model is just identified, but its equations have no root that could be found; "
+            "the estimate minimises the criterion instead. The Jacobian lacks rank there, so "
+            f"{checks.listing(names[i] for i in held or weakest)} has no Wald standard error. "
+            "Add instruments."
+        )
+        findings.append(Finding(message, IdentificationWarning, tuple(weakest)))
+    return findings
+
+
+def describe_rivals(outcome: Outcome, criterion: Criterion) -> list[Finding]:
+    """Report a lower criterion that no run could verify, or else another local minimum."""
+    value, problem = outcome.run.point.value, criterion.problem
+    if outcome.lowest < value - 1e-4 * (1 + value) and not isinstance(criterion, FixedWeight):
+        message = (
+            "The estimate is a local minimum: from another start the criterion fell lower without "
+            "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
+        )
+        return [Finding(message, ConvergenceWarning)]
+    lower = [run for run in outcome.remote if run.converged and better(run, outcome.run)]
+    if (rival := lower[0] if lower else outcome.rival) is None:
+        return []
+    values = problem.parameters.basis @ rival.point.params
+    place = ", ".join(
+        f"{n} = {x:.4g}" for n, x in zip(problem.parameters.names[:6], values, strict=False)
+    )
+    gap = 2 * abs(rival.point.value - value) / problem.sampling.overlap
+    message = (
+        f"The criterion has another local minimum, {'far away and lower' if lower else 'higher'} "
+        f"by {gap:.3g} on the scale of LR, at {place}. To choose it, give start_params and bounds."
+    )
+    return [Finding(message, None)]
+
+
+def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:
+    """Choose the parameter that has most to do with the least informative direction."""
+    information = region.directions.T @ run.derivatives.information @ region.directions
+    scaled, scale = linalg.unit_diagonal(information)
+    direction = region.directions @ (np.linalg.eigh(scaled)[1][:, 0] / scale)
+    shares = np.abs(direction) * np.sqrt(run.derivatives.information.diagonal().clip(0))
+    return [
+        max(nonlinear_parameters(criterion, region) or range(len(shares)), key=shares.__getitem__)
+    ]
+
+
+def describe_failure(run: Run, status: str, start: FloatArray, criterion: Criterion) -> Finding:
+    """Say why a run is not a verified minimum, and what to try."""
+    names = criterion.problem.parameters.names
+    with np.errstate(all="ignore"):
+        growth = np.abs(run.point.params / start)
+    grown = [name for name, g in zip(names, growth, strict=True) if 1e4 < g < np.inf]
+    if status == "levelled" or grown:
+        which = checks.listing(grown) if grown else "a parameter"
+        reason = (
+            f"the criterion keeps falling, or levels off, as {which} runs away. Give bounds or "
+            "other starting values; two-step GMM is prone to this where a parameter can shrink "
+            "the residual"
+        )
+    elif status == "iterations":
+        reason = (
+            f"it reached maxiter={run.iterations} about {run.distance:.2g} standard errors from a "
+            "minimum. Raise maxiter, or give start_params"
+        )
+    elif status == "unbalanced":
+        reason = (
+            "the implied probabilities do not satisfy the moments accurately. Drop nearly "
+            "collinear moments, or use adjust=True"
+        )
+    else:
+        reason = (
+            "no step lowers the criterion, although its gradient is not zero. Check that the "
+            "moments are smooth in the parameters, or give other start_params or bounds"
+        )
+    return Finding(f"The fit did not converge: {reason}.", ConvergenceWarning)

@@ -1,0 +1,66 @@
+"""Refusals of models whose moments do not determine their parameters."""
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation.carriers import CUE
+from gelresid.estimation.criteria import Criterion, Profile
+from gelresid.estimation.flatness import flat_parameters
+from gelresid.estimation.newton import Run, descend
+from gelresid.estimation.region import Region
+from gelresid.exceptions import IdentificationError
+from gelresid.moments.problem import Problem
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+
+def require_relevant(problem: Problem, region: Region) -> None:
+    """Refuse a linear model in which some regressors are uncorrelated with every instrument."""
+    if not problem.affine or not region.n_free or problem.main is None:
+        return
+    moments, weights = problem.main.at(problem.parameters.start), problem.sampling.base_probs
+    directions = region.directions
+    own = np.ones(len(directions))
+    named = moments.gradient[problem.parameters.n_design :]
+    own[problem.parameters.n_design :] = np.sqrt(named**2 @ weights)
+    scale = np.linalg.norm(own[:, None] * directions, axis=0)
+    scale[scale == 0] = 1.0
+    _, values, vectors = np.linalg.svd(moments.jacobian(weights) @ directions / scale)
+    if values[-1] < 1e-9:
+        raise unidentified(problem, directions @ (vectors[-1] / scale), own + (own == 0))
+
+
+def unidentified(problem: Problem, direction: FloatArray, scale: FloatArray) -> Exception:
+    """Name the parameters in a direction along which the moments do not change."""
+    basis = problem.parameters.basis
+    shares = np.abs(basis @ direction) / (np.abs(basis) @ (1 / scale))
+    names = [problem.parameters.names[i] for i in np.flatnonzero(shares > 1e-4 * shares.max())]
+    return IdentificationError(
+        f"The moments do not determine {checks.listing(names)}: they stay the same when "
+        f"{'it changes' if len(names) == 1 else 'these change together'}. Use instruments that are "
+        "correlated with each regressor, or hold a parameter with fit(fixed=...)."
+    )
+
+
+def _singular(run: Run, directions: FloatArray) -> FloatArray | None:
+    information = directions.T @ run.derivatives.information @ directions
+    vector = linalg.singular_direction(information)
+    return None if vector is None else directions @ (vector / linalg.unit_diagonal(information)[1])
+
+
+def require_identified(run: Run, criterion: Criterion, region: Region, start: FloatArray) -> bool:
+    """Refuse a model whose Jacobian lacks rank everywhere; say whether it has it at this run."""
+    if criterion.problem.affine or not region.n_free:
+        return True
+    held = flat_parameters(run, criterion, region) if run.converged else []
+    real = [i for i in held if run.derivatives.hessian[i, i] > 0]
+    if _singular(run, region.on_bounds(run.resting).directions_holding(real)) is None:
+        return True
+    shift = 0.03 * np.cos(np.arange(1.0, len(start) + 1)) * np.where(start == 0, 1.0, start)
+    elsewhere = descend(
+        Profile(criterion.problem, CUE), region, region.enter(start + shift), 0, 0.0
+    )
+    if elsewhere is not None and (lost := _singular(elsewhere, region.directions)) is not None:
+        scale = linalg.unit_diagonal(elsewhere.derivatives.information)[1]
+        raise unidentified(criterion.problem, lost, scale)
+    return False
