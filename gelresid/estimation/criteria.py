@@ -11,8 +11,9 @@ import numpy as np
 
 from gelresid.data.sampling import Adjustment
 from gelresid.estimation.carriers import ET, Carrier
+from gelresid.estimation.lagrangian import EXACT, Derivatives, Lagrangian
 from gelresid.estimation.method import Method
-from gelresid.estimation.multipliers import EXACT, Inner, solve_multipliers
+from gelresid.estimation.saddle import solve_multipliers
 from gelresid.moments.evaluated import Evaluated, Mapped
 from gelresid.moments.problem import Problem
 from gelresid.numerics import differences, linalg
@@ -27,28 +28,20 @@ class Point:
     value: float
     multipliers: FloatArray
     units: Evaluated
-    inner: Inner | None = None
+    inner: Lagrangian | None = None
     error: float = 0.0
+
+    @classmethod
+    def at(cls, params: FloatArray, inner: Lagrangian) -> "Point":
+        """Give the GEL criterion from an inner problem that is solved, or nearly."""
+        error = float(inner.decrement)
+        value = float(inner.value) + error / 2
+        return cls(params, value, inner.best, inner.weights.units, inner, error)
 
     @property
     def exact(self) -> bool:
         """Tell whether the inner problem is solved to rounding."""
         return self.inner is None or self.inner.exact
-
-
-@dataclass(frozen=True)
-class Derivatives:
-    """Derivatives at a point.
-
-    ``information`` is the part of the Hessian that cannot be negative, ``drift`` the derivative
-    of the multipliers, and ``unit`` the change in the criterion that one of noise amounts to.
-    """
-
-    gradient: FloatArray
-    hessian: FloatArray
-    information: FloatArray
-    drift: FloatArray
-    unit: float = 1.0
 
 
 class Criterion(ABC):
@@ -104,27 +97,11 @@ class Profile(Criterion):
     ) -> Point | None:
         units = self.units(params)
         inner = solve_multipliers(units, self.counts, self.carrier, guess, accuracy, ceiling)
-        if inner is None:
-            return None
-        value = inner.value + inner.decrement / 2
-        return Point(params, value, inner.best, units, inner, inner.decrement)
+        return None if inner is None else Point.at(params, inner)
 
     def expand(self, point: Point) -> Derivatives:
-        inner, units = point.inner, point.units
-        assert inner is not None
-        gradient, mixed = np.zeros(len(point.params)), np.zeros((units.width, len(point.params)))
-        own = np.zeros((len(gradient), len(gradient)))
-        if not self.problem.affine:
-            own += units.curvature(inner.multipliers, inner.weights.tilt)
-        for rows, block in units.blocks():
-            terms = block.parameter_terms(inner.multipliers, *inner.weights.of(rows, block))
-            gradient -= terms[0]
-            mixed -= terms[1]
-            own += terms[2]
-        drift = linalg.solve_factored(inner.factor, mixed)
-        information = mixed.T @ drift
-        # Allowing for the inner step not yet taken makes the next step a joint Newton step.
-        return Derivatives(gradient + inner.step @ mixed, information - own, information, drift)
+        assert point.inner is not None
+        return point.inner.derivatives
 
     def _total_slopes(self, point: Point, derivatives: Derivatives) -> FloatArray:
         """Differentiate each unit's argument of the carrier, with the multipliers adjusting."""

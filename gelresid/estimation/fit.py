@@ -9,9 +9,9 @@ import numpy as np
 from gelresid.data.sampling import Sampling
 from gelresid.estimation import asymptotics
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.criteria import Criterion, Derivatives, Point, make_criterion
+from gelresid.estimation.criteria import Criterion, Point, make_criterion
+from gelresid.estimation.lagrangian import Derivatives, Weights
 from gelresid.estimation.method import Method
-from gelresid.estimation.multipliers import Weights
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError
 from gelresid.moments.evaluated import Evaluated

@@ -1,19 +1,23 @@
 """Newton's method on a criterion, safeguarded against saddles, bounds and long steps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gelresid.estimation.criteria import Criterion, Derivatives, Point
-from gelresid.estimation.multipliers import EXACT
+from gelresid.estimation.criteria import Criterion, Point, Profile
+from gelresid.estimation.lagrangian import EXACT, Derivatives
 from gelresid.estimation.region import Region
+from gelresid.estimation.saddle import find_saddles, is_clear
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
 # A distance, in standard errors, that is accepted once rounding stops it from falling.
 _ROUNDING_DISTANCE = 1e-5
 _LOOSE = 1e-3
+# Joint steps have no guard against leaving for another minimum, so their answer is kept only if
+# it came in a few steps, lies within a few standard errors, and is far from flat.
+_JOINT_STEPS, _JOINT_DISTANCE, _JOINT_CURVATURE = 8, 3.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -181,6 +185,27 @@ def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, t
     return Run(
         point, derivatives, status, iterations, float(distance), step.curvature, step.resting
     )
+
+
+def step_jointly(
+    criterion: Criterion, region: Region, start: FloatArray, maxiter: int, tol: float
+) -> Run | None:
+    """Solve a well-behaved linear model by joint steps alone; None means that it needs descent."""
+    problem, free = criterion.problem, region.directions
+    if type(criterion) is not Profile or not problem.affine or region.bounds or not region.n_free:
+        return None
+    setup = (criterion.units, criterion.counts, criterion.carrier)
+    origin, passes = (np.zeros(len(problem.names)), start), min(maxiter, _JOINT_STEPS) + 1
+    with np.errstate(all="ignore"):
+        found = find_saddles(*setup, origin, free, accuracy=min(tol**2, EXACT), passes=passes)
+        if (saddle := next(found, None)) is None or not is_clear(saddle, free, _JOINT_CURVATURE):
+            return None
+        gap = saddle.params - start
+        if not gap @ saddle.lagrangian.derivatives.information @ gap < _JOINT_DISTANCE**2:
+            return None
+        point = Point.at(saddle.params, saddle.lagrangian)
+        run = minimise(criterion, region, point, maxiter - saddle.steps, tol)
+    return replace(run, iterations=run.iterations + saddle.steps) if run.converged else None
 
 
 def descend(

@@ -11,7 +11,7 @@ from gelresid.estimation import starts as starting
 from gelresid.estimation.carriers import CUE, EL
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import Run, descend, metric
+from gelresid.estimation.newton import Run, descend, metric, step_jointly
 from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
 from gelresid.numerics.arrays import FloatArray
@@ -196,7 +196,11 @@ def search(
     known: Run | None = None,
 ) -> Outcome | None:
     """Find the lowest minimum, given one already ``known``; None if no point is feasible."""
-    first = attempt(criterion, region, starts[0], method) if known is None else known
+    first = (
+        known
+        or step_jointly(criterion, region, starts[0], method.maxiter, method.tol)
+        or attempt(criterion, region, starts[0], method)
+    )
     state = _Exploration(criterion, region, method, first)
     if region.n_free and doubtful(first, criterion, region):
         for start in starts[known is None :]:

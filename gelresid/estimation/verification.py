@@ -13,10 +13,11 @@ from gelresid.estimation.findings import (
     describe_rivals,
 )
 from gelresid.estimation.fit import Convergence, Fit
+from gelresid.estimation.lagrangian import Weights
 from gelresid.estimation.method import Method
-from gelresid.estimation.multipliers import Weights, solve_multipliers
 from gelresid.estimation.newton import Run, metric
 from gelresid.estimation.region import Region
+from gelresid.estimation.saddle import solve_multipliers
 from gelresid.estimation.search import Outcome
 from gelresid.exceptions import ConvexHullError, GELError, UnsupportedError
 from gelresid.numerics import linalg
@@ -97,7 +98,7 @@ def conclude(
     point, error = _balance(run.point, criterion, method)
     outer, inner = status == "converged", error <= _MOMENT_TOLERANCE
     if outer and point.inner is not None:
-        conditioning.require_full_rank(problem, point.inner.factor @ point.inner.factor.T)
+        conditioning.require_full_rank(problem, point.inner.omega)
     if outer and inner:
         findings = describe_minimum(run, criterion, region) + describe_rivals(outcome, criterion)
         message = "Converged."

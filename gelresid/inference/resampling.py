@@ -8,18 +8,20 @@ import numpy as np
 from gelresid import checks
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.batch import LinearBatch
 from gelresid.estimation.carriers import EL
 from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.multipliers import solve_multipliers
+from gelresid.estimation.saddle import find_saddles, is_clear, solve_multipliers
 from gelresid.estimation.search import attempt, search
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
+from gelresid.moments.evaluated import ProductTable
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, repeat
 
 _CELLS_A_PIECE = 60_000
+# A resample that needs more passes, or whose minimum is flatter, is left to the guarded search.
+_BATCH_PASSES, _BATCH_CURVATURE = 25, 0.2
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,34 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray) -> None:
     out.errors[row, flat] = np.inf
 
 
+def _batched(fit: Fit) -> ProductTable | None:
+    """Prepare the moments, if the resamples are plain saddle points that can be solved together."""
+    plain = fit.method.family == "gel" and not fit.method.adjust and not fit.region.bounds
+    return fit.problem.batched(fit.params) if plain else None
+
+
+def _refit_together(out: Replicates, fit: Fit, batch: ProductTable, counts: FloatArray) -> None:
+    """Fit all resamples at once from the estimate, and record those that are verified."""
+    free, width = fit.region.directions, len(fit.multipliers)
+    start = np.zeros((len(counts), width)), np.tile(fit.params, (len(counts), 1))
+    ends, values = np.hstack(start), np.full(len(counts), np.nan)
+    setup = (batch.at, counts, fit.method.carrier, start, free)
+    for saddle in find_saddles(*setup, accuracy=1e-11, passes=_BATCH_PASSES):
+        clear, state = is_clear(saddle, free, _BATCH_CURVATURE), saddle.lagrangian
+        ends[saddle.members[clear]] = (np.hstack([state.multipliers, saddle.params]) + saddle.last)[
+            clear
+        ]
+        values[saddle.members[clear]] = state.value[clear]
+    verified = np.isfinite(values)
+    multipliers, params = np.hsplit(ends[verified], [width])
+    terms = asymptotics.average(batch.at(params), counts[verified] / counts[0].sum(), free)
+    solution = (params, multipliers, values[verified], fit.problem.parameters.basis)
+    _record(out, verified, fit, terms, solution)
+
+
 def _piece(
     fit: Fit,
-    batch: LinearBatch | None,
+    batch: ProductTable | None,
     probs: FloatArray,
     count: int,
     stream: np.random.SeedSequence,
@@ -106,9 +133,7 @@ def _piece(
     out = Replicates(*(np.full((count, width), np.nan) for width in widths))
     with np.errstate(all="ignore"):
         if batch is not None:
-            solved, basis = batch.solve(counts), fit.problem.parameters.basis @ batch.directions
-            solution = (solved.params, solved.multipliers, solved.values, basis)
-            _record(out, solved.verified, fit, solved.averages, solution)
+            _refit_together(out, fit, batch, counts)
         for row in np.flatnonzero(np.isnan(out.statistics[:, 0])):
             try:
                 _refit(out, int(row), fit, counts[row])
@@ -120,7 +145,7 @@ def _piece(
 def resample(fit: Fit, reps: int, seed: Seed, n_jobs: int | None) -> Replicates:
     """Refit ``reps`` resamples, and warn of those that fail."""
     fit.require_converged("The bootstrap")
-    batch = LinearBatch(fit) if LinearBatch.suits(fit) else None
+    batch = _batched(fit)
     work = partial(_piece, fit, batch, null_probabilities(fit))
     most = int(np.clip(_CELLS_A_PIECE // fit.sampling.n_units, 4, 256 if batch else 50))
     pieces = repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap")

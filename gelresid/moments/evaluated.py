@@ -21,6 +21,8 @@ class Evaluated(ABC):
 
     size: int
     width: int
+    #: Whether the moments are known to have no second derivatives.
+    affine: bool = False
 
     @property
     @abstractmethod
@@ -52,16 +54,16 @@ class Evaluated(ABC):
         return linalg.cross(self.values, self.values if other is None else other, weights)
 
     def parameter_terms(
-        self, multipliers: FloatArray, tilt: FloatArray, bend: FloatArray
+        self, multipliers: FloatArray, first: FloatArray, second: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Differentiate a sum of ``f(multipliers'g)``, where f' is ``tilt`` and f'' is ``bend``.
+        """Differentiate a sum of ``f(multipliers'g)``, where f' is ``first`` and f'' is ``second``.
 
         Gives the gradient in the parameters, its derivative in the multipliers, and the part of
         its derivative in the parameters that ``curvature`` leaves out.
         """
         slopes = self.slopes(multipliers)
-        mixed = self.jacobian(tilt) + self.cross(bend, slopes)
-        return slopes @ tilt, mixed, linalg.cross(slopes, slopes, bend)
+        mixed = self.jacobian(first) + self.cross(second, slopes)
+        return slopes @ first, mixed, linalg.cross(slopes, slopes, second)
 
     def blocks(self) -> Sequence[tuple[slice, "Evaluated"]]:
         """Cut the rows into runs that fit the cache; a block cannot give ``curvature``."""
@@ -76,10 +78,10 @@ class Product(Evaluated):
         residual: FloatArray,
         gradient: FloatArray,
         instruments: FloatArray,
-        bend: Callable[[FloatArray], FloatArray] | None = None,
+        hessian: Callable[[FloatArray], FloatArray] | None = None,
     ) -> None:
         self.residual, self.gradient, self.instruments = residual, gradient, instruments
-        self._bend = bend
+        self._hessian, self.affine = hessian, hessian is None
         self.width, self.size = instruments.shape
 
     @cached_property
@@ -90,7 +92,7 @@ class Product(Evaluated):
         return (multipliers @ self.instruments) * self.residual
 
     def total(self, weights: FloatArray) -> FloatArray:
-        return self.instruments @ (weights * self.residual)
+        return (weights * self.residual) @ self.instruments.T
 
     def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
         weights = weights * self.residual
@@ -105,17 +107,20 @@ class Product(Evaluated):
         return linalg.cross(self.instruments, self.gradient, weights)
 
     def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
-        if self._bend is None:
+        if self._hessian is None:
             return np.zeros((len(self.gradient), len(self.gradient)))
-        return self._bend(weights * (multipliers @ self.instruments))
+        return self._hessian(weights * (multipliers @ self.instruments))
 
     def parameter_terms(
-        self, multipliers: FloatArray, tilt: FloatArray, bend: FloatArray
+        self, multipliers: FloatArray, first: FloatArray, second: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         index = multipliers @ self.instruments
-        pull = bend * index
-        own = linalg.cross(self.gradient, self.gradient, pull * index)
-        return self.gradient @ (tilt * index), self.jacobian(tilt + pull * self.residual), own
+        pull = second * index
+        own = self._gradient_cross(pull * index)
+        return (first * index) @ self.gradient.T, self.jacobian(first + pull * self.residual), own
+
+    def _gradient_cross(self, weights: FloatArray) -> FloatArray:
+        return linalg.cross(self.gradient, self.gradient, weights)
 
     def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
         cuts = row_blocks(self.size, self.width + len(self.gradient))
@@ -127,12 +132,60 @@ class Product(Evaluated):
         ]
 
 
+class ProductTable:
+    """An affine residual times instruments, ready to be evaluated in a batch of samples.
+
+    With the products of the columns formed beforehand, a weighted sum for every sample at once is
+    one matrix product.
+    """
+
+    def __init__(self, moments: Product, params: FloatArray) -> None:
+        self.moments, self.params = moments, params
+        z, x = moments.instruments, moments.gradient
+        self.zz, self.zx, self.xx = (
+            a.T[:, :, None] * b.T[:, None] for a, b in ((z, z), (z, x), (x, x))
+        )
+
+    def at(self, params: FloatArray) -> "BatchProduct":
+        """Evaluate at one row of parameters for each sample."""
+        residual = (params - self.params) @ self.moments.gradient
+        residual += self.moments.residual
+        return BatchProduct(self, residual)
+
+
+def _weighted_sums(weights: FloatArray, products: FloatArray) -> FloatArray:
+    sums = weights @ products.reshape(len(products), -1)
+    return sums.reshape(len(weights), *products.shape[1:])
+
+
+class BatchProduct(Product):
+    """A residual for each sample, times instruments; weights and sums have a leading batch axis."""
+
+    def __init__(self, table: ProductTable, residual: FloatArray) -> None:
+        super().__init__(residual, table.moments.gradient, table.moments.instruments)
+        self.table = table
+
+    def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
+        assert other is None
+        return _weighted_sums(weights * self.residual * self.residual, self.table.zz)
+
+    def jacobian(self, weights: FloatArray) -> FloatArray:
+        return _weighted_sums(weights, self.table.zx)
+
+    def _gradient_cross(self, weights: FloatArray) -> FloatArray:
+        return _weighted_sums(weights, self.table.xx)
+
+    def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
+        return [(WHOLE, self)]
+
+
 class Stacked(Evaluated):
     """Several sets of moments, one after another."""
 
     def __init__(self, parts: Sequence[Evaluated]) -> None:
         self.parts = parts
         self.size, self.width = parts[0].size, sum(part.width for part in parts)
+        self.affine = all(part.affine for part in parts)
 
     def _shares(self, multipliers: FloatArray) -> list[tuple[Evaluated, FloatArray]]:
         ends = np.cumsum([part.width for part in self.parts[:-1]])
@@ -158,7 +211,7 @@ class Rebased(Evaluated):
 
     def __init__(self, inner: Evaluated, basis: FloatArray) -> None:
         self.inner, self.basis = inner, basis
-        self.size, self.width = inner.size, len(basis)
+        self.size, self.width, self.affine = inner.size, len(basis), inner.affine
 
     @cached_property
     def values(self) -> FloatArray:
@@ -190,7 +243,7 @@ class Mapped(Evaluated):
 
     def __init__(self, inner: Evaluated, mapping: RowMap) -> None:
         self.inner, self.mapping = inner, mapping
-        self.size, self.width = mapping.n_units, inner.width
+        self.size, self.width, self.affine = mapping.n_units, inner.width, inner.affine
 
     @cached_property
     def values(self) -> FloatArray:

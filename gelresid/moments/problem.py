@@ -9,9 +9,11 @@ import numpy as np
 from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, Instrumented
-from gelresid.moments.evaluated import Evaluated, Mapped, Product, Rebased, Stacked
+from gelresid.moments.evaluated import Evaluated, Mapped, Product, ProductTable, Rebased, Stacked
 from gelresid.moments.user import UserMoments
 from gelresid.numerics.arrays import FloatArray
+
+_MOST_CELLS = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,17 @@ class Problem:
         """Evaluate the moments of each unit."""
         rows = self.rows(params)
         return rows if self.sampling.matrix is None else Mapped(rows, self.sampling)
+
+    def batched(self, params: FloatArray) -> ProductTable | None:
+        """Prepare the units' moments for a batch of parameters near these, if the model allows."""
+        sampling, rows = self.sampling, self.rows(params)
+        cells = sampling.n_rows * (len(self.names) + len(params)) ** 2
+        by_row = not sampling.clustered and sampling.smoothing is None
+        if not (isinstance(rows, Product) and self.affine and by_row and cells < _MOST_CELLS):
+            return None
+        if sampling.weights is not None:
+            rows = Product(rows.residual, rows.gradient, rows.instruments * sampling.weights)
+        return ProductTable(rows, params)
 
     @property
     def instrumental(self) -> bool:

@@ -35,6 +35,22 @@ def solve_factored(factor: FloatArray, right: FloatArray) -> FloatArray:
     return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
 
 
+def solve_positive(matrix: FloatArray, right: FloatArray) -> FloatArray:
+    """Solve one positive definite system or a stack of them; a singular one gives NaN.
+
+    In a stack an indefinite matrix may go unnoticed, so the caller must check what it keeps.
+    """
+    if not right.size:
+        return right
+    if matrix.ndim == 2:
+        _, solution, info = lapack.dposv(matrix, right, lower=True)
+        return np.full(right.shape, np.nan) if info else solution
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.array([solve_positive(*system) for system in zip(matrix, right, strict=True)])
+
+
 def invert_lower(factor: FloatArray) -> FloatArray:
     """Invert a lower triangular matrix."""
     return lapack.dtrtri(factor, lower=True)[0] if factor.size else factor

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gelresid import ConvergenceWarning, GELModel, IdentificationError, InputError
-from gelresid.estimation.batch import LinearBatch
+from gelresid.inference import resampling
 from gelresid.inference.resampling import null_probabilities
 from tests.reference import direct
 from tests.samples import IV, iv_sample, skewed_sample
@@ -12,15 +12,21 @@ from tests.studies import size
 from tests.studies.harness import simulate
 
 
+def forbidden(*arguments):
+    raise AssertionError("This resample should have been solved in the batch.")
+
+
 @pytest.mark.parametrize("method", ["el", "et", "cue", "hd"])
 @pytest.mark.parametrize("fixed", [None, {"x": 2}, {"x": 2, "Intercept": 1}])
-def test_batch_solver_equals_the_full_one(iv, monkeypatch, method, fixed):
+def test_batch_equals_one_resample_at_a_time(iv, monkeypatch, method, fixed):
     result = GELModel(IV, iv, weights=1 + iv.z1.abs()).fit(method, fixed=fixed)
-    together = result.bootstrap(40, seed=0)._replicates
-    monkeypatch.setattr(LinearBatch, "suits", lambda fit: False)
+    with monkeypatch.context() as patch:
+        patch.setattr(resampling, "_refit", forbidden)
+        together = result.bootstrap(40, seed=0)._replicates
+    monkeypatch.setattr(resampling, "_batched", lambda fit: None)
     singly = result.bootstrap(40, seed=0)._replicates
     for name, values in vars(together).items():
-        assert_allclose(values, getattr(singly, name), rtol=1e-5, atol=1e-7)
+        assert_allclose(values, getattr(singly, name), rtol=1e-5, atol=1e-7, equal_nan=False)
 
 
 def test_replicate_is_a_fit_to_rows_drawn_with_the_implied_probabilities(iv, result):
