@@ -13,6 +13,7 @@ from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region, read_region
+from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.estimation.search import Outcome, search
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.exceptions import IdentificationError
@@ -34,6 +35,9 @@ def estimate(
     _require_enough_moments(problem, region)
     identification.require_relevant(problem, region)
     candidates = starts.first_starts(problem, region, given)
+    for start in candidates:
+        identification.require_imperfect_fit(problem, start)
+    require_fixed_scale(problem, region, candidates[0])
     problem, findings = conditioning.condition(problem, candidates[0])
     _require_enough_moments(problem, region)
     if smoothing is not None:
@@ -84,6 +88,8 @@ def first_step_of(
     """Give two-stage least squares, or CUE where that is undefined or runs away."""
     if problem.instrumental:
         run = starts.fixed_weight_run(problem, region, candidates[-1], 1e-9)
+        if run is not None:
+            identification.require_imperfect_fit(problem, run.point.params)
         if run is not None and run.converged:
             conditioning.require_full_rank(
                 problem, run.point.units.cross(problem.sampling.frequencies)
@@ -99,8 +105,9 @@ def _search(
     if outcome is not None and outcome.run.converged:
         return outcome
     problem = criterion.problem
-    suspects = [candidates[-1]]
+    suspects = [candidates[-1 if problem.instrumental else 0]]
     if run := starts.fixed_weight_run(problem, region, candidates[0], 1e-9):
+        identification.require_imperfect_fit(problem, run.point.params)
         suspects.append(run.point.params)
     if outcome is not None:
         suspects.append(outcome.run.point.params)

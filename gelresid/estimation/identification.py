@@ -8,7 +8,8 @@ from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.flatness import flat_parameters
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
-from gelresid.exceptions import IdentificationError
+from gelresid.exceptions import DataError, IdentificationError
+from gelresid.moments.evaluated import Product
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -16,9 +17,10 @@ from gelresid.numerics.arrays import FloatArray
 
 def require_relevant(problem: Problem, region: Region) -> None:
     """Refuse a linear model in which some regressors are uncorrelated with every instrument."""
-    if not problem.affine or not region.n_free or problem.main is None:
+    if not problem.affine or not region.n_free:
         return
-    moments, weights = problem.main.at(problem.parameters.start), problem.sampling.base_probs
+    moments, weights = problem.parts[0].at(problem.parameters.start), problem.sampling.base_probs
+    assert isinstance(moments, Product)
     directions = region.directions
     own = np.ones(len(directions))
     named = moments.gradient[problem.parameters.n_design :]
@@ -30,11 +32,28 @@ def require_relevant(problem: Problem, region: Region) -> None:
         raise unidentified(problem, directions @ (vectors[-1] / scale), own + (own == 0))
 
 
+def require_imperfect_fit(problem: Problem, params: FloatArray) -> None:
+    """Refuse residuals that are only rounding, which leave nothing to weight."""
+    with np.errstate(all="ignore"):
+        exact = any(block.fits_exactly(params) for block in problem.parts)
+    if exact:
+        raise DataError(
+            "The residuals are all zero: the response is constant, or the model fits it "
+            "perfectly. Check that the left side varies and is not also among the regressors."
+        )
+
+
+def names_along(problem: Problem, directions: FloatArray, scale: FloatArray) -> list[str]:
+    """Name the parameters that move along any of some directions, given one a row."""
+    basis = problem.parameters.basis
+    shares = np.abs(directions @ basis.T) / (np.abs(basis) @ (1 / scale))
+    moving = (shares > 1e-4 * shares.max(axis=1, keepdims=True)).any(axis=0)
+    return [problem.parameters.names[i] for i in np.flatnonzero(moving)]
+
+
 def unidentified(problem: Problem, direction: FloatArray, scale: FloatArray) -> Exception:
     """Name the parameters in a direction along which the moments do not change."""
-    basis = problem.parameters.basis
-    shares = np.abs(basis @ direction) / (np.abs(basis) @ (1 / scale))
-    names = [problem.parameters.names[i] for i in np.flatnonzero(shares > 1e-4 * shares.max())]
+    names = names_along(problem, direction[None], scale)
     return IdentificationError(
         f"The moments do not determine {checks.listing(names)}: they stay the same when "
         f"{'it changes' if len(names) == 1 else 'these change together'}. Use instruments that are "

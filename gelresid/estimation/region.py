@@ -1,6 +1,6 @@
 """Fixed values, linear constraints and bounds, and the region of parameters they leave."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -79,6 +79,18 @@ class Region:
             lines += hypothesis.describe(self.parameters.names)
             raise InputError(f"These restrictions contradict each other: {', '.join(lines)}.")
         return replace(self, equations=equations)
+
+    def moving_only(self, positions: Collection[int], params: FloatArray) -> "Region":
+        """Hold the other parameters as they are at a point of the region, unless tied to these."""
+        matrix, size = self.equations.matrix, len(params)
+        tied = np.abs(matrix[matrix[:, list(positions)].any(axis=1)]).sum(axis=0) > 0
+        values = self.parameters.basis @ params
+        held = {i: values[i] for i in range(size) if i not in positions and not tied[i]}
+        if not held:
+            return self
+        bounds = tuple(bound for bound in self.bounds if bound.position not in held)
+        equations = _independent(self.equations, Hypothesis.fixing(held, size))[0]
+        return replace(self, equations=equations, bounds=bounds)
 
     def limits(self, position: int) -> tuple[float, float]:
         """Give a parameter's range, which constraints may tie to the bounds of others."""

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gelresid.estimation import scatter
 from gelresid.estimation import starts as starting
-from gelresid.estimation.carriers import CUE, EL
+from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
+from gelresid.estimation.feasibility import towards_hull
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, metric, step_jointly
 from gelresid.estimation.region import Region
@@ -60,15 +62,9 @@ def attempt(
     run = descend(criterion, region, start, method.maxiter, method.tol, guess)
     if run is not None or not region.n_free:
         return run
-    # These criteria are finite everywhere, and the later ones come ever closer to EL.
-    problem = criterion.problem
-    for guide in (Profile(problem, CUE), *(Profile(problem, EL, a) for a in (1.0, 0.03, 1e-3))):
-        if (guided := descend(guide, region, start, 40, 1e-3)) is None:
-            continue
-        run = descend(criterion, region, guided.point.params, method.maxiter, method.tol)
-        if run is not None:
+    for nearer in towards_hull(criterion.problem, region, start):
+        if (run := descend(criterion, region, nearer, method.maxiter, method.tol)) is not None:
             return run
-        start = guided.point.params if guided.converged else start
     return None
 
 
@@ -120,10 +116,10 @@ def _further_starts(
     if problem.affine or not found:
         guides.append(descend(Profile(problem, CUE), region, natural, 0, 0.0))
     for guide in filter(None, guides):
-        yield from starting.scattered_starts(
+        yield from scatter.scattered_starts(
             problem, region, guide, _RADII[: None if problem.affine else 4]
         )
-    yield from starting.rescaled_starts(problem, region, natural, (0.03, 3.0))
+    yield from scatter.rescaled_starts(problem, region, natural, (0.03, 3.0))
 
 
 def _distinct(
@@ -208,9 +204,15 @@ def search(
         further = _further_starts(criterion, region, starts[-1], state.best)
         for number, start in enumerate(_distinct(criterion, further)):
             state.explore(start, rescue=state.best is None and number % 5 == 0)
+        if state.best is None:
+            estimates = starting.fixed_weight_starts(criterion.problem, region, starts[0])
+            for start in _distinct(criterion, estimates, starts):
+                state.explore(start, rescue=True)
+                if state.best is not None and state.best.converged:
+                    break
     elif region.n_free and first is not None and _prone_to_close_minima(first, criterion):
-        nearby = starting.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
-        shrunk = starting.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))
+        nearby = scatter.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
+        shrunk = scatter.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))
         for start in _distinct(criterion, itertools.chain(nearby, shrunk), [first.point.params]):
             state.explore(start)
     return None if state.best is None else Outcome(state.best, state.runs, state.remote)

@@ -1,67 +1,27 @@
-"""Starting values: consistent ones first, and scattered ones for a doubtful fit."""
+"""Consistent starting values, found block by block."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy import special
 
 from gelresid.estimation.criteria import FixedWeight
-from gelresid.estimation.newton import Run, descend, metric
+from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
-from gelresid.exceptions import DataError
+from gelresid.exceptions import GELError
 from gelresid.moments.problem import Problem
+from gelresid.moments.stages import Stage
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
-_MOST_DIRECTIONS = 6
+# Multiples of a nonlinear parameter's start, or of 1 if that is zero, to try when the start fails.
+_FACTORS = (1.0, -1.0, 1e-2, 1e2, 1e-5, 1e5, -1e-3, -1e3, 1e-10, 1e10)
 
 
 def plausible(statistic: float, df: int) -> bool:
     """Tell whether a chi-squared statistic is one that a true model could well give."""
     return df > 0 and statistic <= special.chdtri(df, 1e-3)
-
-
-def solve_linear(
-    problem: Problem, region: Region, params: FloatArray, held: tuple[int, ...] = ()
-) -> FloatArray:
-    """Find the linear coefficients by two-stage least squares, leaving the other parameters."""
-    params = region.enter(params)
-    others = [i for i in range(len(params)) if i not in problem.linear or i in held]
-    if problem.main is None or len(others) == len(params):
-        return params
-    moments, weights = problem.main.at(params), problem.sampling.base_probs
-    jacobian, total = moments.jacobian(weights), moments.total(weights)
-    if not np.isfinite(jacobian[:, problem.linear].sum() + total.sum()):
-        return params
-    jacobian[:, ~np.isfinite(jacobian.sum(axis=0))] = 0.0
-    crossed: list[int] = []
-    while True:
-        narrowed = region.on_bounds(crossed)
-        origin = narrowed.project(params)
-        directions = narrowed.directions_holding(others)
-        slopes = jacobian @ directions
-        scale = np.linalg.norm(slopes, axis=0) + (~slopes.any(axis=0))
-        gap = total + jacobian @ (origin - params)
-        solved = origin - directions @ (np.linalg.lstsq(slopes / scale, gap, rcond=None)[0] / scale)
-        room = region.slack(solved) if region.bounds else np.zeros(1)
-        if room.min() >= 0 or room.argmin() in crossed:
-            return region.enter(solved)
-        crossed.append(int(room.argmin()))
-
-
-def require_imperfect_fit(problem: Problem, params: FloatArray) -> None:
-    """Refuse residuals that are only rounding, which leave nothing to weight."""
-    if problem.main is None:
-        return
-    expansion = problem.main.expression.at(params)
-    with np.errstate(all="ignore"):
-        size = np.linalg.norm(params @ expansion.gradient)
-        exact = np.linalg.norm(expansion.values) <= 1e-12 * size < np.inf
-    if exact:
-        raise DataError(
-            "The residuals are all zero: the response is constant, or the model fits it "
-            "perfectly. Check that the left side varies and is not also among the regressors."
-        )
 
 
 def cue_statistic(problem: Problem, params: FloatArray) -> float:
@@ -77,71 +37,196 @@ def cue_statistic(problem: Problem, params: FloatArray) -> float:
     return float(total @ np.linalg.solve(spread, total))
 
 
-def fixed_weight_run(problem: Problem, region: Region, start: FloatArray, tol: float) -> Run | None:
-    """Minimise with the two-stage least squares weight, or else each moment on its own scale."""
+def _is_close(problem: Problem, statistic: float, n_free: int) -> bool:
+    """Tell from the continuous-updating statistic whether a start is near enough to a solution."""
+    size = problem.sampling.size
+    if n_free >= len(problem.names) and not problem.instrumental:
+        return statistic < 1.0
+    # The statistic never passes the number of units, so in a small sample any value is plausible.
+    saturated = statistic > 0.5 * size
+    return statistic < 0.03 * size or (plausible(statistic, len(problem.names)) and not saturated)
+
+
+def _linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArray:
+    """Give the Jacobian of a stage's mean moments, with those means as a last column."""
+    rows = []
+    for block in stage.blocks:
+        moments = block.at(params)
+        terms = np.column_stack([moments.jacobian(probs), moments.total(probs)])
+        alone = block.instrumental and len(stage.blocks) == 1
+        rows.append(terms if alone else terms / block.start_scales(moments, probs)[:, None])
+    return np.vstack(rows)
+
+
+def _least_squares(
+    terms: FloatArray, region: Region, params: FloatArray, held: list[int]
+) -> FloatArray:
+    """Minimise linearised moments, resting on each bound that the minimum would cross."""
+    jacobian, total = terms[:, :-1], terms[:, -1]
+    crossed: list[int] = []
+    while True:
+        narrowed = region.on_bounds(crossed)
+        origin = narrowed.project(params)
+        directions = narrowed.directions_holding(held)
+        slopes = jacobian @ directions
+        scale = np.linalg.norm(slopes, axis=0) + (~slopes.any(axis=0))
+        gap = total + jacobian @ (origin - params)
+        solved = origin - directions @ (np.linalg.lstsq(slopes / scale, gap, rcond=None)[0] / scale)
+        room = region.slack(solved) if region.bounds else np.zeros(1)
+        if room.min() >= 0 or room.argmin() in crossed:
+            return region.enter(solved)
+        crossed.append(int(room.argmin()))
+
+
+def _solve_stage(
+    problem: Problem, stage: Stage, region: Region, params: FloatArray, held: Collection[int] = ()
+) -> FloatArray:
+    """Find a stage's linear parameters, leaving all others."""
+    if not (moving := sorted(stage.linear.difference(held))):
+        return params
+    terms = _linearise(stage, params, problem.sampling.base_probs)
+    if not np.isfinite(terms[:, [*moving, -1]].sum()):
+        return params
+    terms[:, ~np.isfinite(terms.sum(axis=0))] = 0.0
+    # A later stage's parameter may follow one that a constraint ties it to.
+    later = [s.linear for s in problem.stages[problem.stages.index(stage) + 1 :]]
+    tied = np.abs(region.equations.matrix).sum(axis=0) > 0
+    free = {*moving, *(i for linear in later for i in linear if tied[i] and i not in held)}
+    others = [i for i in range(len(params)) if i not in free]
+    solved = _least_squares(terms, region, params, others)
+    named = [i for i in moving if i >= problem.parameters.n_design and i not in region.fixed]
+    if named and len(moving) > 1:
+        reach = np.abs(terms[:, moving]).max(axis=0)
+        if reach @ np.abs(solved[moving]) <= 1e-12 * (reach @ np.abs(params[moving])):
+            # Zero solves an equation such as a*y - b*x trivially, so one parameter sets the scale.
+            anchored = params.copy()
+            anchored[named[0]] = params[named[0]] or 1.0
+            return _solve_stage(problem, stage, region, region.enter(anchored), [*held, named[0]])
+    return solved
+
+
+def solve_linear(
+    problem: Problem, region: Region, params: FloatArray, held: Collection[int] = ()
+) -> FloatArray:
+    """Find each stage's linear parameters by least squares, leaving the other parameters."""
+    params = region.enter(params)
+    for stage in problem.stages:
+        params = _solve_stage(problem, stage, region, params, held)
+    return params
+
+
+def fixed_weight_run(
+    problem: Problem, region: Region, start: FloatArray, tol: float, efficient: bool = False
+) -> Run | None:
+    """Minimise with the two-stage least squares weight, or else each moment on its own scale.
+
+    An ``efficient`` weight also allows for the moments' correlations at the start.
+    """
     weight = np.eye(len(problem.names))
     if not problem.instrumental:
-        spread = problem.units(start).cross(problem.sampling.frequencies)
-        weight /= linalg.unit_diagonal(spread)[1] ** 2
-    run = descend(FixedWeight(problem, weight), region, start, 60, tol)
-    if run is not None:
-        require_imperfect_fit(problem, run.point.params)
-    return run
+        omega = problem.units(start).cross(problem.sampling.frequencies)
+        correlations, scale = linalg.unit_diagonal(omega)
+        if efficient:
+            weight = linalg.invert(correlations + 1e-10 * weight)
+        weight = weight / scale / scale[:, None]
+    return descend(FixedWeight(problem, weight), region, start, 60, tol)
+
+
+def _iterated_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatArray | None:
+    """Minimise fixed-weight criteria, each weighted from the last, ending with an efficient one.
+
+    Far from the truth the GEL criterion is flat or infinite, and these are the better guide.
+    """
+    found = None
+    for _ in range(1 if problem.instrumental else 4):
+        efficient = found is not None
+        if (run := fixed_weight_run(problem, region, start, 1e-3, efficient)) is None:
+            break
+        start = run.point.params
+        found = start if run.converged else found
+        if efficient:
+            break
+    return found
+
+
+def _trials(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
+    """Give a start, and then other signs and sizes for its nonlinear parameters."""
+    yield params
+    values = region.parameters.basis @ params
+    free = [i for i in range(len(params)) if i not in region.fixed]
+    # With none that is nonlinear, the first named one may still set the scale of an equation.
+    varied = [i for i in free if i not in problem.linear]
+    varied = varied or [i for i in free if i >= region.parameters.n_design][:1]
+    for factor in _FACTORS if varied and not problem.instrumental else ():
+        moved = values.copy()
+        moved[varied] = factor * np.where(values == 0, 1.0, values)[varied]
+        if not np.array_equal(moved, values):
+            with contextlib.suppress(GELError):
+                yield solve_linear(problem, region, region.parameters.to_solver(moved))
+
+
+def fixed_weight_starts(
+    problem: Problem, region: Region, params: FloatArray
+) -> Iterator[FloatArray]:
+    """Give GMM estimates from a start, and then from rescalings of it, for as long as asked."""
+    for trial in _trials(problem, region, params) if region.n_free else ():
+        # A user's function may fail at parameters that the user never proposed.
+        with contextlib.suppress(GELError):
+            if (found := _iterated_gmm(problem, region, trial)) is not None:
+                yield found
+
+
+def _approach(
+    problem: Problem, region: Region, params: FloatArray, moving: Collection[int]
+) -> FloatArray:
+    """Move some parameters until the moments nearly hold, or as near to that as they come."""
+    best, lowest = params, cue_statistic(problem, params)
+    if _is_close(problem, lowest, len(set(moving).difference(region.fixed))):
+        return best
+    region = region.moving_only(moving, params)
+    for found in fixed_weight_starts(problem, region, params):
+        if (statistic := cue_statistic(problem, found)) < lowest * (1 - 1e-9):
+            best, lowest = found, statistic
+        if _is_close(problem, lowest, region.n_free):
+            break
+    return best
+
+
+def _blockwise(problem: Problem, region: Region, params: FloatArray) -> FloatArray:
+    """Let each stage start its own parameters, and then all the moments refine them together."""
+    if len(problem.parts) > 1:
+        for stage in problem.stages:
+            params = _solve_stage(problem, stage, region, params)
+            alone = problem.only(stage.blocks)
+            if stage.linear != stage.positions and len(alone.names) >= len(stage.positions):
+                params = _approach(alone, region, params, stage.positions)
+    return _approach(problem, region, params, range(len(params)))
+
+
+def starts_from(
+    problem: Problem, region: Region, origin: FloatArray, held: Collection[int] = ()
+) -> list[FloatArray]:
+    """List starts, the most promising first; the last keeps the origin's nonlinear parameters."""
+    starts = [solve_linear(problem, region, origin, held)]
+    if not region.n_free or (problem.affine and not held):
+        return starts
+    close = _is_close(problem, cue_statistic(problem, starts[0]), region.n_free)
+    # Among many moments that hold, one block can be far from its solution and go unnoticed.
+    if close and len(problem.stages) == 1:
+        return starts
+    if held and not close:
+        starts.append(solve_linear(problem, region, origin))
+    if problem.affine:
+        return starts
+    found = _blockwise(problem, region, starts[-1])
+    if found is starts[-1] or cue_statistic(problem, found) > cue_statistic(problem, starts[0]):
+        return starts
+    return [found, *starts]
 
 
 def first_starts(problem: Problem, region: Region, given: dict[int, float]) -> list[FloatArray]:
-    """List the natural starts, the most promising first."""
-    parameters = problem.parameters
-    values = parameters.start.copy()
+    """List the starts that follow from the model's own values and the ``given`` ones."""
+    values = problem.parameters.start.copy()
     values[list(given)] = list(given.values())
-    origin = parameters.to_solver(values)
-    held = tuple(i for i in given if i in problem.linear)
-    starts = [solve_linear(problem, region, origin, held)]
-    if region.n_free and (held or not problem.affine):
-        statistic = cue_statistic(problem, starts[0])
-        sound = plausible(statistic, len(problem.names)) or statistic < 0.03 * problem.sampling.size
-    else:
-        statistic, sound = 0.0, True
-    if held and not sound:
-        starts.append(solve_linear(problem, region, origin))
-    require_imperfect_fit(problem, starts[-1])
-    if problem.affine or sound:
-        return starts
-    # Far from the truth the GEL criterion is flat, and a fixed weight is the better guide.
-    run = fixed_weight_run(problem, region, starts[-1], 1e-3)
-    if run is not None and run.converged and cue_statistic(problem, run.point.params) < statistic:
-        return [run.point.params, *starts]
-    return starts
-
-
-def rescaled_starts(
-    problem: Problem, region: Region, start: FloatArray, factors: Sequence[float]
-) -> Iterator[FloatArray]:
-    """Try other orders of magnitude for the parameters that enter nonlinearly."""
-    if len(problem.linear) < len(start):
-        for factor in factors:
-            yield solve_linear(problem, region, start * factor)
-
-
-def scattered_starts(
-    problem: Problem, region: Region, run: Run, radii: Sequence[float]
-) -> Iterator[FloatArray]:
-    """Move several standard errors from the end of a run, in the least certain directions."""
-    centre, directions = run.point.params, region.directions
-    scaled, scale = linalg.unit_diagonal(metric(run.derivatives, directions) / run.derivatives.unit)
-    if not np.isfinite(scaled).all():
-        return
-    covariance = np.linalg.pinv(scaled, hermitian=True) / np.outer(scale, scale)
-    covariance = directions @ covariance @ directions.T
-    curved = [i for i in range(len(centre)) if i not in problem.linear and covariance[i, i] > 0]
-    if curved:
-        moves = [covariance[i] / np.sqrt(covariance[i, i]) for i in curved]
-    else:
-        variances, axes = np.linalg.eigh(covariance)
-        moves = list((axes * np.sqrt(variances.clip(0))).T[::-1][: region.n_free])
-        if len(moves) > 1:
-            moves[2:2] = [(moves[0] + side * moves[1]) / np.sqrt(2) for side in (1, -1)]
-    for radius in radii:
-        for move in moves[:_MOST_DIRECTIONS]:
-            start = centre + radius * move
-            yield solve_linear(problem, region, start) if curved else region.enter(start)
+    held = [i for i in given if i in problem.linear]
+    return starts_from(problem, region, problem.parameters.to_solver(values), held)

@@ -7,6 +7,7 @@ from scipy import special
 from gelresid.estimation.asymptotics import quadratic
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import UnsupportedError
+from gelresid.moments.blocks import Instrumented
 from gelresid.numerics import linalg
 
 COLUMNS = ["partial_r2", "f_statistic", "df", "pvalue"]
@@ -14,16 +15,19 @@ COLUMNS = ["partial_r2", "f_statistic", "df", "pvalue"]
 
 def first_stage(fit: Fit) -> pd.DataFrame:
     """Regress each endogenous regressor, or derivative of the residual, on the instruments."""
-    main, sampling, parameters = fit.problem.main, fit.sampling, fit.problem.parameters
-    if main is None:
+    sampling, parameters = fit.sampling, fit.problem.parameters
+    equation = next((b for b in fit.problem.parts if isinstance(b, Instrumented)), None)
+    if equation is None:
         raise UnsupportedError(
             "A first stage needs a formula with instruments. For other moments, judge "
             "identification by comparing robust_conf_set() with conf_int()."
         )
-    free = [i for i in range(len(fit.params)) if i not in fit.region.fixed and i not in fit.held]
-    gradient = main.expression.at(fit.params).gradient
+    free = [
+        i for i in sorted(equation.positions) if i not in fit.region.fixed and i not in fit.held
+    ]
+    gradient = equation.expression.at(fit.params).gradient
     regressors = linalg.invert_lower(parameters.basis.T)[free] @ gradient
-    instruments, probs = main.instruments, sampling.base_probs
+    instruments, probs = equation.instruments, sampling.base_probs
     projections = linalg.cross(regressors, instruments, probs)
     projections = projections @ linalg.invert(linalg.cross(instruments, instruments, probs))
     errors = regressors - projections @ instruments

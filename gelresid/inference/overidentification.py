@@ -10,6 +10,7 @@ from gelresid.estimation import identification, starts
 from gelresid.estimation.asymptotics import quadratic
 from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.estimation.search import search
 from gelresid.exceptions import ConvergenceError, IdentificationError, InputError
 from gelresid.formula.parameters import locate
@@ -47,7 +48,9 @@ def overid_test(fit: Fit, kind: Any, subset: Any = None) -> HypothesisTest:
             f"Without {checks.listing(names[i] for i in suspect)} there are fewer moments than "
             f"parameters. At most {fit.df_overid} can be tested, given the rest."
         )
-    identification.require_relevant(fit.problem.without(suspect), fit.region)
+    rest = fit.problem.without(suspect)
+    identification.require_relevant(rest, fit.region)
+    require_fixed_scale(rest, fit.region, fit.params)
     by_fits = kind == "lr" and fit.method.family != "gmm"
     statistic = _difference(fit, suspect) if by_fits else _partial(fit, suspect, kind)
     null = f"the moments {checks.listing(names[i] for i in suspect)} hold, given the rest"

@@ -86,6 +86,8 @@ class Path:
         region, problem = self.region(values), self.criterion.problem
         known = self.follow(values)
         candidates = [starts.solve_linear(problem, region, self.fit.params)]
+        if known is None and not problem.affine:
+            candidates = starts.starts_from(problem, region, self.fit.params)
         if known is None or not problem.affine:
             candidates += starts.first_starts(problem, region, {})
         if known is not None and region.n_free:

@@ -7,6 +7,7 @@ import numpy as np
 from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.flatness import flat_parameters
+from gelresid.estimation.lagrangian import Weights
 from gelresid.estimation.newton import Run
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, IdentificationError
@@ -16,6 +17,7 @@ from gelresid.inference.wald import read_null
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
+_RANK_TOLERANCE = 1e-12
 NAMES = {
     "lr": "Likelihood ratio test",
     "lm": "Lagrange multiplier test",
@@ -70,22 +72,40 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
             f"The moments are flat in {tested[0]!r} under this null, so its score is zero whatever "
             "the data. Use lr_test() or ar_test()."
         )
-    gradient, information = run.derivatives.gradient, run.derivatives.information
-    if point.inner is not None:
-        counts = criterion.frequencies
-        jacobian = point.units.jacobian(counts if kind == "lm" else point.inner.weights.tilt)
-        weighted = linalg.invert(point.units.cross(counts)) @ jacobian
-        information = jacobian.T @ weighted
-        gradient = gradient if kind == "lm" else point.units.total(counts) @ weighted
     resting = [region.bounds[number].position for number in run.resting]
     others = region.directions_holding(flat + resting)
-    frame = np.hstack([others, path.moves])
-    factor = linalg.cholesky(frame.T @ information @ frame * path.fit.sampling.overlap)
+    frame, nuisance = np.hstack([others, path.moves]), others.shape[1]
+    gradient, counts = run.derivatives.gradient @ frame, criterion.frequencies
+    if point.inner is None:
+        factor = linalg.cholesky(frame.T @ run.derivatives.information @ frame)
+    else:
+        factor = linalg.cholesky(point.units.cross(counts))
     if factor is None:
-        raise IdentificationError(
-            "The Jacobian lacks rank under this null. Use lr_test() or ar_test()."
-        )
-    return (linalg.invert_lower(factor) @ (gradient @ frame))[others.shape[1] :]
+        raise _lacks_rank()
+    whitener = linalg.invert_lower(factor) / np.sqrt(path.fit.sampling.overlap)
+    if point.inner is None:
+        return (whitener @ gradient)[nuisance:]
+    carrier = point.inner.weights.carrier
+    tilt = counts if kind == "lm" else Weights(point.units, counts, carrier, point.multipliers).tilt
+    # Under the implied probabilities a linear model's Jacobian nears singularity as the parameters
+    # grow. Its cross-product would lose twice as many digits as its QR decomposition does.
+    jacobian = whitener @ point.units.jacobian(tilt) @ frame
+    axes, upper = np.linalg.qr(jacobian)
+    independent = np.abs(upper.diagonal()) > _RANK_TOLERANCE * np.linalg.norm(jacobian, axis=0)
+    # In a just-identified model K is the whole of what the nuisance scores leave, at any rank.
+    square = kind == "k" and len(jacobian) == len(independent)
+    if not independent[: nuisance if square else None].all():
+        raise _lacks_rank()
+    if kind == "lm":
+        return (linalg.invert_lower(upper.T) @ gradient)[nuisance:] / path.fit.sampling.overlap
+    signs = np.where(upper.diagonal() < 0, -1.0, 1.0)
+    return (signs * (whitener @ point.units.total(counts) @ axes))[nuisance:]
+
+
+def _lacks_rank() -> IdentificationError:
+    return IdentificationError(
+        "The Jacobian lacks rank under this null. Use lr_test() or ar_test()."
+    )
 
 
 def restriction_test(fit: Fit, spec: Any, kind: str) -> HypothesisTest:

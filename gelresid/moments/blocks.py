@@ -1,42 +1,156 @@
 """The kinds of moment block that a model is a list of."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gelresid.expressions.expression import Expression
-from gelresid.moments.evaluated import Product
+from gelresid.moments.evaluated import Evaluated, Product
 from gelresid.moments.user import UserMoments
 from gelresid.numerics.arrays import FloatArray
 
+Positions = frozenset[int]
 
-def _product(expression: Expression, instruments: FloatArray, params: FloatArray) -> Product:
-    expansion = expression.at(params)
-    curvature = expansion.curvature if expansion.second else None
-    return Product(expansion.values, expansion.gradient, instruments, curvature)
+
+class MomentBlock(ABC):
+    """Some moments, which can evaluate themselves and say how their parameters are started.
+
+    A block's start minimises its own mean moments, each divided by its entry of ``start_scales``.
+    That is consistent for the parameters that the block determines, given those of earlier blocks.
+    """
+
+    #: Whether ``start_scales`` make the start two-stage least squares, which needs no second step.
+    instrumental = False
+
+    @abstractmethod
+    def at(self, params: FloatArray) -> Evaluated:
+        """Evaluate at given parameters."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """Count the moments."""
+
+    @property
+    @abstractmethod
+    def positions(self) -> Positions:
+        """Give the parameters on which the moments may depend."""
+
+    @property
+    @abstractmethod
+    def numerical(self) -> bool:
+        """Tell whether some derivatives are numerical, so that smoothness is not assured."""
+
+    @abstractmethod
+    def nonlinear(self, moving: Positions) -> Positions:
+        """Give those of some parameters that have second derivatives while the rest are held."""
+
+    def start_scales(self, moments: Evaluated, probs: FloatArray) -> FloatArray:
+        """Give the size of each moment, so that the start does not depend on their units."""
+        sizes = np.sqrt(moments.values**2 @ probs)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def fits_exactly(self, params: FloatArray) -> bool:
+        """Tell whether the block has a residual that is only rounding."""
+        return False
+
+
+def _span(span: slice) -> Positions:
+    return frozenset(range(span.start, span.stop))
 
 
 @dataclass(frozen=True)
-class Instrumented:
+class _ExpressionBlock(MomentBlock):
+    expression: Expression
+
+    def _times(self, instruments: FloatArray, params: FloatArray) -> Product:
+        expansion = self.expression.at(params)
+        curvature = expansion.curvature if expansion.second else None
+        return Product(expansion.values, expansion.gradient, instruments, curvature)
+
+    @cached_property
+    def spans(self) -> list[Positions]:
+        """Give the parameters of each linear index or named parameter in the expression."""
+        variables = self.expression.variables
+        return list({_span(variables[number].span) for number in self.expression.root.inputs})
+
+    @cached_property
+    def positions(self) -> Positions:
+        return frozenset().union(*self.spans)
+
+    @property
+    def numerical(self) -> bool:
+        return self.expression.numerical
+
+    def nonlinear(self, moving: Positions) -> Positions:
+        pairs = [(_span(a) & moving, _span(b) & moving) for a, b in self.expression.hessian_blocks]
+        return frozenset().union(*(a | b for a, b in pairs if a and b))
+
+
+@dataclass(frozen=True)
+class Instrumented(_ExpressionBlock):
     """A residual times orthonormal instruments."""
 
-    expression: Expression
     instruments: FloatArray
+    instrumental = True
 
     def at(self, params: FloatArray) -> Product:
-        """Evaluate at given parameters."""
-        return _product(self.expression, self.instruments, params)
+        return self._times(self.instruments, params)
+
+    @property
+    def width(self) -> int:
+        return len(self.instruments)
+
+    def start_scales(self, moments: Evaluated, probs: FloatArray) -> FloatArray:
+        assert isinstance(moments, Product)
+        return np.full(self.width, np.sqrt(moments.residual**2 @ probs) or 1.0)
+
+    def fits_exactly(self, params: FloatArray) -> bool:
+        expansion = self.expression.at(params)
+        size = np.linalg.norm(params @ expansion.gradient)
+        # In a residual such as a*y - b*x, all parameters at zero is no fit to the data.
+        vacuous = size == 0 and len(self.spans) > 1
+        return bool(np.linalg.norm(expansion.values) <= 1e-12 * size < np.inf and not vacuous)
 
 
 @dataclass(frozen=True)
-class ExtraMoment:
+class ExtraMoment(_ExpressionBlock):
     """An expression whose mean is zero."""
 
-    expression: Expression
-
     def at(self, params: FloatArray) -> Product:
-        """Evaluate at given parameters."""
-        return _product(self.expression, np.broadcast_to(1.0, (1, self.expression.size)), params)
+        return self._times(np.broadcast_to(1.0, (1, self.expression.size)), params)
+
+    @property
+    def width(self) -> int:
+        return 1
 
 
-Block = Instrumented | ExtraMoment | UserMoments
+@dataclass(frozen=True)
+class FunctionBlock(MomentBlock):
+    """The user's moment function, which may depend on every parameter in any way."""
+
+    source: UserMoments
+    start: FloatArray
+
+    def at(self, params: FloatArray) -> Evaluated:
+        return self.source.at(params)
+
+    @cached_property
+    def width(self) -> int:
+        return self.at(self.start).width
+
+    @property
+    def positions(self) -> Positions:
+        return frozenset(range(len(self.start)))
+
+    @property
+    def numerical(self) -> bool:
+        return True
+
+    def nonlinear(self, moving: Positions) -> Positions:
+        return moving
+
+
+Block = MomentBlock | UserMoments

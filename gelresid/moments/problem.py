@@ -1,4 +1,4 @@
-"""A model as the estimators see it: moments, a sampling scheme and parameters."""
+"""A model as the estimators see it: blocks of moments, their sampling and parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,9 +8,9 @@ import numpy as np
 
 from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
-from gelresid.moments.blocks import Block, Instrumented
+from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
 from gelresid.moments.evaluated import Evaluated, Mapped, Product, ProductTable, Rebased, Stacked
-from gelresid.moments.user import UserMoments
+from gelresid.moments.stages import Stage, order_stages
 from gelresid.numerics.arrays import FloatArray
 
 _MOST_CELLS = 30_000_000
@@ -33,14 +33,27 @@ class Problem:
     mixing: FloatArray | None = None
     remedy: str = ""
 
-    @property
-    def main(self) -> Instrumented | None:
-        """Give the formula's residual with its instruments, if the model has one."""
-        return next((block for block in self.blocks if isinstance(block, Instrumented)), None)
+    @cached_property
+    def parts(self) -> tuple[MomentBlock, ...]:
+        """Give the blocks, with a user's function presented as one."""
+        start = self.parameters.start
+        return tuple(
+            b if isinstance(b, MomentBlock) else FunctionBlock(b, start) for b in self.blocks
+        )
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        """Give the order in which the blocks find starts."""
+        return order_stages(self.parts, len(self.parameters.names), self.parameters.n_design)
+
+    def only(self, blocks: tuple[MomentBlock, ...]) -> "Problem":
+        """Give the model that some of the blocks make by themselves, with its moments unnamed."""
+        width = sum(block.width for block in blocks)
+        return Problem(blocks, ("",) * width, np.eye(width), self.sampling, self.parameters)
 
     def rows(self, params: FloatArray) -> Evaluated:
         """Evaluate the moments of each row."""
-        parts: list[Evaluated] = [block.at(params) for block in self.blocks]
+        parts = [block.at(params) for block in self.parts]
         if not parts:
             size = self.sampling.n_rows
             return Product(np.zeros(size), np.zeros((len(params), size)), np.zeros((0, size)))
@@ -65,35 +78,23 @@ class Problem:
 
     @property
     def instrumental(self) -> bool:
-        """Tell whether every moment is the residual times an instrument."""
-        return self.main is not None and len(self.blocks) == 1
+        """Tell whether every moment is one residual times an instrument."""
+        return len(self.parts) == 1 and self.parts[0].instrumental
 
     @property
     def numerical(self) -> bool:
         """Tell whether any moment comes from a function of the user's."""
-        return any(isinstance(b, UserMoments) or b.expression.numerical for b in self.blocks)
-
-    @property
-    def _hessian_blocks(self) -> list[tuple[slice, slice]]:
-        return self.main.expression.hessian_blocks if self.main else []
+        return any(block.numerical for block in self.parts)
 
     @cached_property
     def affine(self) -> bool:
         """Tell whether this is a linear instrumental-variables model."""
-        return self.instrumental and not self._hessian_blocks
+        return self.instrumental and not self.parts[0].nonlinear(self.parts[0].positions)
 
     @cached_property
     def linear(self) -> list[int]:
-        """List the coefficients that two-stage least squares can find, given the others."""
-        n_design = self.parameters.n_design if self.main else 0
-        nonlinear = {
-            i
-            for a, b in self._hessian_blocks
-            if max(a.stop, b.stop) <= n_design
-            for i in np.r_[a, b]
-        }
-        size = len(self.parameters.names) if self.affine else n_design
-        return [position for position in range(size) if position not in nonlinear]
+        """List the parameters that least squares can start, given the others."""
+        return sorted(frozenset().union(*(stage.linear for stage in self.stages)))
 
     def keeping(self, kept: Sequence[int], basis: FloatArray) -> "Problem":
         """Keep some of the user's moments, with ``basis`` times those as the solver's."""
@@ -105,16 +106,15 @@ class Problem:
     def without(self, dropped: Sequence[int]) -> "Problem":
         """Leave out some of the user's moments, keeping the rest orthonormal."""
         kept = [position for position in range(len(self.names)) if position not in dropped]
-        if (
-            self.main
-            and self.instrumental
-            and self.mixing is None
-            and kept == list(range(len(kept)))
-        ):
+        block = self.parts[0] if self.instrumental and self.mixing is None else None
+        if isinstance(block, Instrumented) and kept == list(range(len(kept))):
             # The basis is triangular, so the leading instruments are orthonormal as they stand.
-            main = Instrumented(self.main.expression, self.main.instruments[: len(kept)])
+            block = Instrumented(block.expression, block.instruments[: len(kept)])
             return replace(
-                self, blocks=(main,), names=self.names[: len(kept)], basis=self.basis[kept][:, kept]
+                self,
+                blocks=(block,),
+                names=self.names[: len(kept)],
+                basis=self.basis[kept][:, kept],
             )
         upper = np.linalg.qr(self._to_users[kept].T, mode="r")
         return self.keeping(kept, np.linalg.inv(upper).T)
