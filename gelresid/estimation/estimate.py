@@ -13,7 +13,7 @@ from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region, read_region
-from gelresid.estimation.rescaling import require_fixed_scale
+from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.search import Outcome, search
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.exceptions import IdentificationError
@@ -37,7 +37,7 @@ def estimate(
     candidates = starts.first_starts(problem, region, given)
     for start in candidates:
         identification.require_imperfect_fit(problem, start)
-    require_fixed_scale(problem, region, candidates[0])
+    candidates = with_fixed_scale(problem, region, candidates)
     problem, findings = conditioning.condition(problem, candidates[0])
     _require_enough_moments(problem, region)
     if smoothing is not None:

@@ -15,6 +15,8 @@ from gelresid.numerics.arrays import FloatArray
 # A distance, in standard errors, that is accepted once rounding stops it from falling.
 _ROUNDING_DISTANCE = 1e-5
 _LOOSE = 1e-3
+# A run still going after so many steps may be crawling along a valley that lies across the axes.
+_CRAWLING = 20
 # Joint steps have no guard against leaving for another minimum, so their answer is kept only if
 # it came in a few steps, lies within a few standard errors, and is far from flat.
 _JOINT_STEPS, _JOINT_DISTANCE, _JOINT_CURVATURE = 8, 3.0, 0.5
@@ -69,6 +71,14 @@ def metric(derivatives: Derivatives, directions: FloatArray) -> FloatArray:
     return information
 
 
+def _uncorrelated(derivatives: Derivatives, directions: FloatArray) -> FloatArray:
+    """Span the same moves by ones whose estimates are uncorrelated, which suit the metric best."""
+    if directions.shape[1] < 2:
+        return directions
+    scaled, scale = linalg.unit_diagonal(directions.T @ derivatives.information @ directions)
+    return directions / scale @ np.linalg.eigh(scaled)[1]
+
+
 def _newton_step(
     derivatives: Derivatives, directions: FloatArray, value: float, flip: float = 1.0
 ) -> Step:
@@ -90,11 +100,12 @@ def _newton_step(
     return Step(frame @ lengths, length, float(curvatures[0]))
 
 
-def _bounded_step(derivatives: Derivatives, region: Region, point: Point) -> Step:
+def _bounded_step(derivatives: Derivatives, region: Region, point: Point, crawling: bool) -> Step:
     """Step within the bounds, resting on those that the criterion presses against."""
     touching = np.flatnonzero(region.slack(point.params) <= 0).tolist() if region.bounds else []
     if not touching:
-        return _newton_step(derivatives, region.directions, point.value)
+        free = _uncorrelated(derivatives, region.directions) if crawling else region.directions
+        return _newton_step(derivatives, free, point.value)
 
     def attempt(resting: list[int]) -> tuple[Step, list[int]]:
         for flip in (1.0, -1.0):
@@ -165,7 +176,7 @@ def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, t
             or derivatives.unit <= 0
         ):
             return Run(point, derivatives, "stalled", iterations, np.inf, np.nan, ())
-        step = _bounded_step(derivatives, region, point)
+        step = _bounded_step(derivatives, region, point, iterations >= _CRAWLING)
         distance = step.length / math.sqrt(derivatives.unit)
         arrived = distance <= tol or previous / 2 <= distance <= _ROUNDING_DISTANCE
         if arrived and point.exact:

@@ -5,11 +5,17 @@ the derivative of each moment is a fixed combination of the moments themselves i
 although the sample Jacobian has full rank wherever the mean of the moments is not zero.
 """
 
+import contextlib
+
 import numpy as np
 
 from gelresid import checks
+from gelresid.estimation.carriers import CUE
+from gelresid.estimation.criteria import Profile
 from gelresid.estimation.identification import names_along
+from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region
+from gelresid.estimation.starts import other_scales
 from gelresid.exceptions import GELError, IdentificationError
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.evaluated import Evaluated
@@ -20,6 +26,8 @@ from gelresid.numerics.arrays import FloatArray
 # The share of a derivative outside the span of the moments that counts as none. Numerical
 # derivatives are good to about a thousandth of this.
 _TOLERANCE = 1e-7
+#: A minimum with less curvature than this may lie on a level ridge.
+LEVEL = 1e-4
 
 
 def _clearly_independent(rows: Evaluated, free: FloatArray) -> bool:
@@ -48,7 +56,8 @@ def _rescaling(problem: Problem, free: FloatArray, params: FloatArray) -> list[s
         slopes = free.T @ rows.slopes(axis / (size or 1.0))
         rest = slopes - (slopes @ span.T) @ span
         rest -= (rest @ span.T) @ span
-        if not np.isfinite(rest.sum()):
+        # A moment that vanishes only here has been rescaled all the way to zero.
+        if not np.isfinite(rest.sum()) or (size == 0 and slopes.any()):
             return None
         factors.append([linalg.triangular_factor(slopes), linalg.triangular_factor(rest)])
     whole, outside = np.array(factors).swapaxes(0, 1)
@@ -94,3 +103,23 @@ def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) ->
             )
         if names is not None:
             return
+
+
+def with_fixed_scale(
+    problem: Problem, region: Region, starts: list[FloatArray]
+) -> list[FloatArray]:
+    """Give starts at which the scale is determined, or refuse the model.
+
+    A moment such as ``resid^2 - 1`` sets the scale only where the residual is not vast beside 1.
+    """
+    try:
+        require_fixed_scale(problem, region, starts[0])
+    except IdentificationError:
+        for trial in () if problem.instrumental else other_scales(problem, region, starts[-1]):
+            with contextlib.suppress(GELError):
+                run = descend(Profile(problem, CUE), region, trial, 40, 1e-6)
+                if run is not None and run.converged and run.curvature > LEVEL:
+                    require_fixed_scale(problem, region, run.point.params)
+                    return [run.point.params, *starts]
+        raise
+    return starts

@@ -23,6 +23,9 @@ _SHALLOW = 0.5
 _RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
 # Further starts mostly return to a known minimum, so they are finished only if they beat it.
 _ROUGH = 0.05
+# A run may be running off if its curvature is under the first, and is restarted on the other side
+# where the moments are the second times as large as at two-stage least squares.
+_RUNNING_OFF, _FAR = 1e-3, 30.0
 # A minimum this many standard errors from a verified one must lower LR by this much to replace it.
 _REMOTE, _DECISIVE = 10.0, 20.0
 
@@ -51,6 +54,26 @@ class Outcome:
         return min(close, key=lambda run: run.point.value, default=None)
 
 
+def past_infinity(run: Run, criterion: Criterion, region: Region, method: Method) -> Run:
+    """Continue from the opposite side a linear model's run that went far out; keep the better.
+
+    Rescaling the residual changes no GEL criterion, so the two ends of any line of coefficients
+    meet. Under weak instruments a minimum can lie just beyond that point.
+    """
+    problem = criterion.problem
+    if not problem.affine or not region.n_free or (run.converged and run.curvature > _RUNNING_OFF):
+        return run
+    centre, counts = starting.solve_linear(problem, region, run.point.params), criterion.frequencies
+    ratio = np.sqrt(
+        criterion.units(centre).cross(counts).trace() / run.point.units.cross(counts).trace()
+    )
+    if not ratio < 1 / _FAR:
+        return run
+    opposite = region.enter(centre - _FAR * ratio * (run.point.params - centre))
+    other = descend(criterion, region, opposite, method.maxiter, method.tol)
+    return other if other is not None and better(other, run) else run
+
+
 def attempt(
     criterion: Criterion,
     region: Region,
@@ -61,7 +84,7 @@ def attempt(
     """Minimise from a start, first moving to a feasible one if need be."""
     run = descend(criterion, region, start, method.maxiter, method.tol, guess)
     if run is not None or not region.n_free:
-        return run
+        return run and past_infinity(run, criterion, region, method)
     for nearer in towards_hull(criterion.problem, region, start):
         if (run := descend(criterion, region, nearer, method.maxiter, method.tol)) is not None:
             return run

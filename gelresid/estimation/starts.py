@@ -149,7 +149,7 @@ def _iterated_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatA
     return found
 
 
-def _trials(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
+def other_scales(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
     """Give a start, and then other signs and sizes for its nonlinear parameters."""
     yield params
     values = region.parameters.basis @ params
@@ -169,7 +169,7 @@ def fixed_weight_starts(
     problem: Problem, region: Region, params: FloatArray
 ) -> Iterator[FloatArray]:
     """Give GMM estimates from a start, and then from rescalings of it, for as long as asked."""
-    for trial in _trials(problem, region, params) if region.n_free else ():
+    for trial in other_scales(problem, region, params) if region.n_free else ():
         # A user's function may fail at parameters that the user never proposed.
         with contextlib.suppress(GELError):
             if (found := _iterated_gmm(problem, region, trial)) is not None:

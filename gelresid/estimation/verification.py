@@ -17,7 +17,7 @@ from gelresid.estimation.lagrangian import Weights
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, metric
 from gelresid.estimation.region import Region
-from gelresid.estimation.rescaling import require_fixed_scale
+from gelresid.estimation.rescaling import LEVEL, require_fixed_scale
 from gelresid.estimation.saddle import solve_multipliers
 from gelresid.estimation.search import Outcome
 from gelresid.exceptions import ConvexHullError, GELError, UnsupportedError
@@ -26,8 +26,6 @@ from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.differences import has_jump
 
 _MOMENT_TOLERANCE = 1e-9
-# A minimum with less curvature than this may lie on a level ridge.
-_LEVEL = 1e-4
 
 
 def outside_hull() -> ConvexHullError:
@@ -92,7 +90,7 @@ def conclude(
     _require_continuous(run, criterion, region)
     if run.converged:
         run = flatness.choose_equivalent(run, criterion, region, origins[1], method)
-    if not (run.converged and run.curvature > _LEVEL):
+    if not (run.converged and run.curvature > LEVEL):
         require_fixed_scale(problem, region, run.point.params)
     full_rank = identification.require_identified(run, criterion, region, origins[0])
     rootless = region.n_free == len(problem.names) and not run.at_root

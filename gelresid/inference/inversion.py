@@ -26,6 +26,9 @@ class Inversion:
         self.centre, self.scale = float(self.path.origin[0]), float(self.path.scales[0])
         df = restriction_tests.degrees_of_freedom(fit, self.path.region(self.path.origin), kind)
         self.critical = float(special.chdtri(df, checks.level(alpha)))
+        #: Whether the statistic rises and falls with the criterion. K does so only when just
+        #: identified; otherwise it drops to zero wherever the criterion turns.
+        self.follows_criterion = kind != "k" or not fit.df_overid
         self.doubts: list[str] = []
         self.limits = fit.region.limits(position)
 
@@ -37,10 +40,8 @@ class Inversion:
     def measure(self, value: float, thorough: bool = False) -> tuple[float, float]:
         """Give the statistic at a value, and a slope that changes sign where it turns."""
         run, values = self.run(value, thorough), np.array([value])
+        slope = np.nan if run is None else float(run.derivatives.gradient @ self.path.moves[:, 0])
         if run is None or self.kind != "k":
-            slope = (
-                np.nan if run is None else float(run.derivatives.gradient @ self.path.moves[:, 0])
-            )
             return restriction_tests.statistic_at(self.path, run, values, self.kind), slope
         try:
             (score,) = restriction_tests.scores(self.path, run, values, self.kind)
@@ -49,7 +50,7 @@ class Inversion:
                 raise
             # The score statistic has a limit at a point of symmetry, though no value.
             return self.measure(np.copysign(1e-2 * self.scale, value), thorough)
-        return float(score**2), float(score)
+        return float(score**2), slope if self.follows_criterion else float(score)
 
     def crossing(self, inside: float, outside: float) -> tuple[float, bool] | None:
         """Find where the statistic passes the critical value, and whether it meets it there.

@@ -9,7 +9,7 @@ from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run, descend, metric
 from gelresid.estimation.region import Region
-from gelresid.estimation.search import attempt, better, search
+from gelresid.estimation.search import attempt, better, past_infinity, search
 from gelresid.exceptions import ConvergenceError, GELError
 from gelresid.formula.hypotheses import Hypothesis
 from gelresid.numerics import linalg
@@ -52,6 +52,7 @@ class Path:
                 moved = descend(self.criterion, region, region.enter(guess), *settings)
             except GELError:
                 continue
+            moved = moved and past_infinity(moved, self.criterion, region, self.method)
             if moved is not None and moved.converged:
                 return moved
         return None

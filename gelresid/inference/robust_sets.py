@@ -18,6 +18,9 @@ _GRID = np.concatenate(
     [np.arange(0.25, 6, 0.25), np.geomspace(6, 100, 20), np.geomspace(150, FARTHEST, 14)]
 )
 
+# A value of the parameter, with the statistic and the slope there.
+_Measured = tuple[float, float, float]
+
 
 def _scan_side(inversion: Inversion, side: int, thorough: bool) -> dict[float, tuple[float, float]]:
     """Measure outwards, until far enough or until a nonlinear model can be followed no more."""
@@ -42,24 +45,34 @@ def _scan(inversion: Inversion, thorough: bool) -> list[tuple[float, float]]:
     found |= _scan_side(inversion, -1, thorough) | _scan_side(inversion, 1, thorough)
     grid = sorted(found)
     for low, high in itertools.pairwise(grid):
-        # A dip too narrow for the grid lies where the criterion turns.
-        both_out = min(found[low][0], found[high][0]) > inversion.critical
-        both_in = (
-            max(found[low][0], found[high][0]) <= inversion.critical and inversion.kind == "ar"
-        )
-        if (both_out or both_in) and found[low][1] * found[high][1] < 0:
-            turn = _turning_point(inversion, low, high, found[low][1])
+        # A dip or a peak too narrow for the grid lies where the criterion turns.
+        (first, rise), (second, fall) = found[low], found[high]
+        both_out = min(first, second) > inversion.critical
+        both_in = max(first, second) <= inversion.critical
+        if inversion.follows_criterion:
+            hidden = (both_out and rise < 0 < fall) or (both_in and fall < 0 < rise)
+        else:
+            hidden = both_out and rise * fall < 0
+        if hidden:
+            turn = _turning_point(inversion, (low, *found[low]), (high, *found[high]))
             found[turn] = inversion.measure(turn, thorough)
     return [(value, found[value][0]) for value in sorted(found)]
 
 
-def _turning_point(inversion: Inversion, low: float, high: float, slope: float) -> float:
+def _turning_point(inversion: Inversion, low: _Measured, high: _Measured) -> float:
+    """Close in on a turn of the criterion, until the verdict there changes or plainly cannot."""
+    rejected = low[1] > inversion.critical
     for _ in range(30):
-        middle = (low + high) / 2
-        statistic, here = inversion.measure(middle)
-        if inversion.kind == "k" and statistic < inversion.critical:
+        middle = (low[0] + high[0]) / 2
+        statistic, slope = inversion.measure(middle)
+        if (statistic > inversion.critical) != rejected:
             break
-        low, high = (middle, high) if here * slope > 0 else (low, middle)
+        # The statistic is twice the criterion, and the slope is allowed to be ten times steeper.
+        reach = 20 * (high[0] - low[0]) * max(abs(low[2]), abs(high[2]), abs(slope))
+        if inversion.follows_criterion and reach < abs(statistic - inversion.critical):
+            break
+        here = (middle, statistic, slope)
+        low, high = (here, high) if slope * low[2] > 0 else (low, here)
     return middle
 
 

@@ -124,7 +124,7 @@ def test_zero_outside_the_hull(iv, method):
 
 @pytest.mark.parametrize("method", ["el", "et"])
 def test_zero_on_the_edge_of_the_hull(iv, method):
-    with pytest.raises(ConvexHullError):
+    with pytest.raises(ConvexHullError, match="inside the convex hull"):
         GELModel("y ~ 0 | 0", iv, extra_moments=["z1 > 1", "z2"]).fit(method)
 
 

@@ -33,8 +33,10 @@ def test_replicate_is_a_fit_to_rows_drawn_with_the_implied_probabilities(iv, res
     rng = np.random.default_rng(np.random.SeedSequence(5).spawn(1)[0])
     refit = GELModel(IV, iv, freq_weights=rng.multinomial(200, result.implied_probs)).fit()
     found = result.bootstrap(1, seed=5)._replicates
-    assert_allclose([found.params[0], found.errors[0]], [refit.params, refit.bse], rtol=1e-6)
-    assert_allclose(found.statistics[0], refit.overid_tests().statistic, rtol=1e-6)
+    assert_allclose(
+        [found.params[0], found.errors[0]], [refit.params, refit.bse], 1e-6, equal_nan=False
+    )
+    assert_allclose(found.statistics[0], refit.overid_tests().statistic, 1e-6, equal_nan=False)
 
 
 @pytest.mark.parametrize("method", ["el", "etel", "gmm"])
@@ -42,7 +44,9 @@ def test_large_sample_bootstrap_is_near_its_limit(method):
     result = GELModel(IV, iv_sample(0, 1500)).fit(method)
     found = result.bootstrap(299, seed=0)
     assert (
-        np.abs((found.conf_int(0.1) - result.conf_int(0.1)).div(result.bse, axis=0)).max(axis=None)
+        np.abs((found.conf_int(0.1) - result.conf_int(0.1)).div(result.bse, axis=0))
+        .to_numpy()
+        .max()
         < 0.4
     )
     for kind in ("lr", "lm", "j"):
@@ -53,6 +57,7 @@ def test_large_sample_bootstrap_is_near_its_limit(method):
 
 def test_seed_fixes_the_result_on_any_workers(wage):
     alone, shared = (wage.bootstrap(400, seed=1, n_jobs=jobs).params for jobs in (1, 2))
+    assert alone.notna().all(axis=None)
     assert alone.equals(shared)
     assert not alone.equals(wage.bootstrap(400, seed=2).params)
     assert len({wage.goodness_of_fit(seed=1, n_jobs=jobs).pvalue for jobs in (1, 2)}) == 1
@@ -76,12 +81,31 @@ def test_negative_probabilities_are_replaced_by_ones_that_keep_the_null():
     assert_allclose(result._fit.units.total(probs), 0, atol=1e-7)
 
 
-@pytest.mark.parametrize("design", size.DESIGNS)
-def test_size_and_power(design):
+@pytest.mark.parametrize(
+    ("design", "false"), [("invalid instrument", slice(0, 5)), ("χ²(4) errors", slice(5, 8))]
+)
+def test_power(design, false):
     rates = simulate(size.draw, 30, size.DESIGNS[design], n_jobs=1).mean(axis=0)
-    false = {"invalid instrument": slice(0, 5), "χ²(4) errors": slice(5, 8)}.get(design, slice(0))
     assert (rates[false] > 0.55).all()
-    assert (np.delete(rates, false) < 0.05 + 4 * np.sqrt(0.05 * 0.95 / 30)).all()
+
+
+def null_pvalues(seed):
+    # With 19 resamples a test rejects at 5% when the sample is the most extreme of the 20.
+    result = GELModel(IV, iv_sample(seed, heteroskedastic=bool(seed % 2))).fit()
+    options = {"reps": 19, "seed": seed}
+    tests = [result.overid_test(), result.bootstrap(**options).overid_test()]
+    tests += [result.distribution_overid_test(kind, **options) for kind in size.OVERID]
+    tests += [result.goodness_of_fit("norm", kind, **options) for kind in size.FIT]
+    return [test.pvalue for test in tests]
+
+
+def test_size():
+    draws = 400
+    pvalues = simulate(null_pvalues, draws, n_jobs=1)
+    assert np.isfinite(pvalues).all()
+    for level in (0.05, 0.5):
+        error = np.sqrt(level * (1 - level) / draws)
+        assert_allclose((pvalues <= level + 1e-9).mean(axis=0), level, atol=3.5 * error)
 
 
 def test_gap_statistics_follow_their_definitions(result):

@@ -1,0 +1,51 @@
+"""Sets that are robust to weak instruments, when other regressors are endogenous too."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels.datasets import card
+from numpy.testing import assert_allclose
+
+from gelresid import GELModel
+
+
+@pytest.fixture(scope="module")
+def schooling():
+    formula = "lwage ~ black + south + smsa | educ + exper + I(exper^2) | nearc4 + age + I(age^2)"
+    return GELModel(formula, card.load()).fit()
+
+
+@pytest.mark.parametrize("test", ["ar", "k"])
+def test_card(schooling, test):
+    found = schooling.robust_conf_set("educ", test=test).intervals
+    assert_allclose(found, [(0.040, 0.311)], atol=5e-4)
+
+
+def test_k_keeps_its_digits_far_out(schooling):
+    """The statistic has one limit at both ends of the line."""
+    ends = [schooling.k_test({"educ": value}).statistic for value in (-5e4, 5e4)]
+    assert ends[0] == pytest.approx(ends[1], rel=1e-4)
+
+
+def two_weak_regressors(seed):
+    rng = np.random.default_rng(seed)
+    z, (u, v1, v2) = rng.normal(size=(2, 3, 200))
+    x1, x2 = 0.25 * z[0] + 0.1 * z[1] + 0.7 * u + v1, 0.05 * z[1] + 0.7 * u + v2
+    return pd.DataFrame({"y": x1 + x2 + u, "x1": x1, "x2": x2, "z1": z[0], "z2": z[1]})
+
+
+@pytest.mark.parametrize("test", ["ar", "k"])
+def test_set_when_a_nuisance_coefficient_passes_through_infinity(test):
+    data = two_weak_regressors(6)
+    # No value can do worse than an infinite coefficient on x2, which leaves x2 as the residual.
+    assert GELModel("x2 ~ 1 | z1 + z2", data).fit().overid_test().statistic < 3.84
+    found = GELModel("y ~ x1 + x2 | z1 + z2", data).fit().robust_conf_set("x1", test=test)
+    assert_allclose(found.intervals, [(-np.inf, np.inf)])
+
+
+@pytest.mark.parametrize("value", [1.18, 1.1865, 1.1875, 1.19])
+def test_statistic_near_infinity_equals_that_of_the_reverse_regression(value):
+    data = two_weak_regressors(6)
+    found = GELModel("y ~ x1 + x2 | z1 + z2", data).fit().ar_test({"x1": value})
+    reverse = GELModel("x2 ~ w | z1 + z2", data.assign(w=data.y - value * data.x1)).fit()
+    assert found.statistic == pytest.approx(reverse.overid_test().statistic, rel=1e-7)
