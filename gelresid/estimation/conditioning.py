@@ -58,13 +58,13 @@ def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Findi
     return rebased(problem, params, whitening.kept), findings
 
 
-def require_full_rank(problem: Problem, spread: FloatArray) -> None:
+def require_full_rank(problem: Problem, omega: FloatArray) -> None:
     """Refuse moments of which a combination is zero in every unit."""
-    if not spread.size or not np.isfinite(spread).all():
+    if not omega.size or not np.isfinite(omega).all():
         return
     # Instruments share one scale, so among them a vanishing moment shows without rescaling.
-    scale = np.ones(len(spread)) if problem.instrumental else linalg.unit_diagonal(spread)[1]
-    values, vectors = np.linalg.eigh(spread / scale / scale[:, None])
+    scale = np.ones(len(omega)) if problem.instrumental else linalg.unit_diagonal(omega)[1]
+    values, vectors = np.linalg.eigh(omega / scale / scale[:, None])
     if values[0] > 1e-15 * values[-1]:
         return
     names = involved(vectors[:, 0] / scale, problem.basis, problem.names)

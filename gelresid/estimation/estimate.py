@@ -113,8 +113,8 @@ def _search(
         suspects.append(outcome.run.point.params)
     with np.errstate(all="ignore"):
         for params in suspects[: None if problem.affine else 2]:
-            spread = problem.units(params).cross(problem.sampling.frequencies)
-            conditioning.require_full_rank(problem, spread)
+            omega = problem.units(params).cross(problem.sampling.frequencies)
+            conditioning.require_full_rank(problem, omega)
     if outcome is None:
         raise outside_hull()
     return outcome

@@ -23,9 +23,10 @@ _SHALLOW = 0.5
 _RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
 # Further starts mostly return to a known minimum, so they are finished only if they beat it.
 _ROUGH = 0.05
-# A run may be running off if its curvature is under the first, and is restarted on the other side
-# where the moments are the second times as large as at two-stage least squares.
-_RUNNING_OFF, _FAR = 1e-3, 30.0
+# A run with less curvature than this may be running off.
+_RUNNING_OFF = 1e-3
+# Far out, the moments are this many times as large as at two-stage least squares.
+_FAR = 30.0
 # A minimum this many standard errors from a verified one must lower LR by this much to replace it.
 _REMOTE, _DECISIVE = 10.0, 20.0
 

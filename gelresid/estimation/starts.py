@@ -29,12 +29,12 @@ def cue_statistic(problem: Problem, params: FloatArray) -> float:
     counts = problem.sampling.frequencies
     with np.errstate(all="ignore"):
         units = problem.units(params)
-        spread, scale = linalg.unit_diagonal(units.cross(counts))
+        omega, scale = linalg.unit_diagonal(units.cross(counts))
         total = units.total(counts) / scale
-    if not np.isfinite(spread.sum() + total.sum()):
+    if not np.isfinite(omega.sum() + total.sum()):
         return np.inf
-    spread.flat[:: len(spread) + 1] += 1e-13
-    return float(total @ np.linalg.solve(spread, total))
+    omega.flat[:: len(omega) + 1] += 1e-13
+    return float(total @ np.linalg.solve(omega, total))
 
 
 def _is_close(problem: Problem, statistic: float, n_free: int) -> bool:
@@ -132,21 +132,25 @@ def fixed_weight_run(
     return descend(FixedWeight(problem, weight), region, start, 60, tol)
 
 
-def _iterated_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatArray | None:
-    """Minimise fixed-weight criteria, each weighted from the last, ending with an efficient one.
+def _two_step_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatArray | None:
+    """Give a GMM estimate, with the second step only if the moments nearly hold after it.
 
-    Far from the truth the GEL criterion is flat or infinite, and these are the better guide.
+    Far from the truth the GEL criterion is flat or infinite, so a fixed weight guides better.
     """
-    found = None
-    for _ in range(1 if problem.instrumental else 4):
-        efficient = found is not None
-        if (run := fixed_weight_run(problem, region, start, 1e-3, efficient)) is None:
+    for _ in range(1 if problem.instrumental else 3):
+        if (first := fixed_weight_run(problem, region, start, 1e-3)) is None:
+            return None
+        # From a distant start the moments' scales are wrong, so an unfinished run takes new ones.
+        start = first.point.params
+        if first.converged:
             break
-        start = run.point.params
-        found = start if run.converged else found
-        if efficient:
-            break
-    return found
+    else:
+        return None
+    second = None if problem.instrumental else fixed_weight_run(problem, region, start, 1e-3, True)
+    if second is None or not second.converged:
+        return start
+    close = _is_close(problem, cue_statistic(problem, second.point.params), region.n_free)
+    return second.point.params if close else start
 
 
 def other_scales(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
@@ -172,7 +176,7 @@ def fixed_weight_starts(
     for trial in other_scales(problem, region, params) if region.n_free else ():
         # A user's function may fail at parameters that the user never proposed.
         with contextlib.suppress(GELError):
-            if (found := _iterated_gmm(problem, region, trial)) is not None:
+            if (found := _two_step_gmm(problem, region, trial)) is not None:
                 yield found
 
 

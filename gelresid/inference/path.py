@@ -27,9 +27,9 @@ class Path:
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-8)
         self.origin = matrix @ fit.estimates
         free, rows = fit.region.directions, matrix @ fit.problem.parameters.basis
-        spread = free @ linalg.invert(metric(fit.expansion[1], free)) @ free.T
+        covariance = free @ linalg.invert(metric(fit.expansion[1], free)) @ free.T
         #: About one standard error of each restricted quantity, even where it has no Wald one.
-        self.scales = np.sqrt((rows @ spread @ rows.T).diagonal() * fit.sampling.overlap)
+        self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.overlap)
         #: For each restricted quantity, a move that raises it by one and leaves the others.
         self.moves = free @ np.linalg.pinv(rows @ free)
         first = descend(criterion, self.region(self.origin), fit.params, self.method.maxiter, 1e-8)
