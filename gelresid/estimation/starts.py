@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from scipy import special
 
-from gelresid.estimation.criteria import FixedWeight
+from gelresid.estimation.carriers import EL
+from gelresid.estimation.criteria import FixedWeight, Profile
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
@@ -17,6 +18,9 @@ from gelresid.numerics.arrays import FloatArray
 
 # Multiples of a nonlinear parameter's start, or of 1 if that is zero, to try when the start fails.
 _FACTORS = (1.0, -1.0, 1e-2, 1e2, 1e-5, 1e5, -1e-3, -1e3, 1e-10, 1e10)
+# The continuous-updating statistic never passes the number of units, so above this share of them
+# it says little, even where a small sample makes it look plausible.
+_SATURATED = 0.5
 
 
 def plausible(statistic: float, df: int) -> bool:
@@ -42,9 +46,12 @@ def _is_close(problem: Problem, statistic: float, n_free: int) -> bool:
     size = problem.sampling.size
     if n_free >= len(problem.names) and not problem.instrumental:
         return statistic < 1.0
-    # The statistic never passes the number of units, so in a small sample any value is plausible.
-    saturated = statistic > 0.5 * size
+    saturated = statistic > _SATURATED * size
     return statistic < 0.03 * size or (plausible(statistic, len(problem.names)) and not saturated)
+
+
+def _is_feasible(problem: Problem, params: FloatArray) -> bool:
+    return Profile(problem, EL).evaluate(params, accuracy=0.1) is not None
 
 
 def _linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArray:
@@ -214,16 +221,25 @@ def starts_from(
     starts = [solve_linear(problem, region, origin, held)]
     if not region.n_free or (problem.affine and not held):
         return starts
-    close = _is_close(problem, cue_statistic(problem, starts[0]), region.n_free)
-    # Among many moments that hold, one block can be far from its solution and go unnoticed.
-    if close and len(problem.stages) == 1:
+    statistic = cue_statistic(problem, starts[0])
+    close = _is_close(problem, statistic, region.n_free)
+    # Among many moments that hold, one can be wholly on one side of zero and go unnoticed.
+    usable = problem.instrumental or (
+        statistic < _SATURATED * problem.sampling.size and _is_feasible(problem, starts[0])
+    )
+    if close and usable:
         return starts
     if held and not close:
         starts.append(solve_linear(problem, region, origin))
     if problem.affine:
         return starts
-    found = _blockwise(problem, region, starts[-1])
-    if found is starts[-1] or cue_statistic(problem, found) > cue_statistic(problem, starts[0]):
+    if usable:
+        # A rejected model can have several minima, so a usable start keeps its neighbourhood.
+        run = fixed_weight_run(problem, region, starts[-1], 1e-3)
+        found = run.point.params if run is not None and run.converged else starts[-1]
+    else:
+        found = _blockwise(problem, region, starts[-1])
+    if found is starts[-1] or cue_statistic(problem, found) > statistic:
         return starts
     return [found, *starts]
 

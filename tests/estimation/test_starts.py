@@ -11,7 +11,7 @@ from gelresid import GELModel
 from gelresid.estimation.feasibility import towards_hull
 from gelresid.estimation.region import read_region
 from tests.compare import assert_same_fit
-from tests.samples import IV, iv_sample
+from tests.samples import IV, iv_sample, skewed_sample
 
 DEMAND = "consump ~ price + income | income + farmPrice + trend"
 SUPPLY = [
@@ -100,6 +100,13 @@ def test_three_normal_moments_from_zero(seed):
     formula = GELModel("x - mu ~ 0 | 1", {"x": x}, params=zeros, extra_moments=extra)
     assert_same_fit(formula.fit(), near, rtol=1e-6)
     assert_same_fit(GELModel.from_moments(moments, x, zeros).fit(), near, rtol=1e-6)
+
+
+def test_rejected_model_keeps_the_minimum_that_its_start_leads_to():
+    extra = ["resid^2 - s^2", "resid^3"]
+    model = GELModel(IV, skewed_sample(46, 100), params={"s": 1}, extra_moments=extra)
+    held = model.fit(fixed={"Intercept": 1.38, "x": 1.14, "s": 1.655})
+    assert model.fit().overid_test().statistic <= held.overid_test().statistic
 
 
 def test_path_to_the_hull_arrives_from_where_cue_is_flat(iv):
