@@ -8,8 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
-from gelresid.estimation.feasibility import towards_hull
-from gelresid.estimation.region import read_region
 from tests.compare import assert_same_fit
 from tests.samples import IV, iv_sample, skewed_sample
 
@@ -109,8 +107,8 @@ def test_rejected_model_keeps_the_minimum_that_its_start_leads_to():
     assert model.fit().overid_test().statistic <= held.overid_test().statistic
 
 
-def test_path_to_the_hull_arrives_from_where_cue_is_flat(iv):
-    problem = GELModel("y ~ 1", iv, params={"m": 0}, extra_moments=["z1 - m"]).fit()._fit.problem
-    with np.errstate(all="ignore"):
-        path = list(towards_hull(problem, read_region(problem.parameters), np.array([1e5, -1e5])))
-    assert_allclose(problem.parameters.basis @ path[-1], [iv.y.mean(), iv.z1.mean()], atol=0.01)
+def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estimate(kmenta):
+    model = market(kmenta)
+    free, held = model.fit(), model.fit(fixed={"s3": 0.05})
+    rise = held.overid_test().statistic - free.overid_test().statistic
+    assert rise == pytest.approx(free.lr_test("s3 = 0.05").statistic, rel=1e-5)

@@ -7,6 +7,7 @@ from linearmodels.datasets import card
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
+from gelresid.estimation.search import attempt
 
 
 @pytest.fixture(scope="module")
@@ -49,3 +50,11 @@ def test_statistic_near_infinity_equals_that_of_the_reverse_regression(value):
     found = GELModel("y ~ x1 + x2 | z1 + z2", data).fit().ar_test({"x1": value})
     reverse = GELModel("x2 ~ w | z1 + z2", data.assign(w=data.y - value * data.x1)).fit()
     assert found.statistic == pytest.approx(reverse.overid_test().statistic, rel=1e-7)
+
+
+@pytest.mark.parametrize("start", [-1e3, 1e3])
+def test_one_run_reaches_the_minimum_from_either_end_of_the_line(start):
+    fit = GELModel("y ~ x1 | z1 + z2", two_weak_regressors(0)).fit()._fit
+    with np.errstate(all="ignore"):
+        run = attempt(fit.criterion, fit.region, fit.params + [0, start], fit.method)
+    assert_allclose(run.point.params, fit.params, rtol=1e-6)
