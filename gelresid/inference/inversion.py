@@ -52,6 +52,20 @@ class Inversion:
             return self.measure(np.copysign(1e-2 * self.scale, value), thorough)
         return float(score**2), slope if self.follows_criterion else float(score)
 
+    def spans_infinity(self, low: float, high: float) -> bool:
+        """Tell whether a linear model's nuisance coefficients pass through infinity in between.
+
+        The moments come back with the opposite sign, and so does the score, without passing zero.
+        """
+        if not self.path.criterion.problem.affine:
+            return False
+        one, other = self.run(low), self.run(high)
+        if one is None or other is None or max(one.curvature, other.curvature) > 1e-3:
+            return False
+        probe = np.ones(one.point.units.width)
+        left, right = one.point.units.project(probe), other.point.units.project(probe)
+        return bool(left @ right < -0.9999 * np.linalg.norm(left) * np.linalg.norm(right))
+
     def crossing(self, inside: float, outside: float) -> tuple[float, bool] | None:
         """Find where the statistic passes the critical value, and whether it meets it there.
 

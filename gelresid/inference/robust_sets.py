@@ -73,6 +73,8 @@ def _turning_point(inversion: Inversion, low: _Measured, high: _Measured) -> flo
             break
         here = (middle, statistic, slope)
         low, high = (here, high) if slope * low[2] > 0 else (low, here)
+        if not inversion.follows_criterion and inversion.spans_infinity(low[0], high[0]):
+            break
     return middle
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
+from gelresid.estimation.search import attempt
 from tests.compare import assert_same_fit
 from tests.samples import IV, iv_sample, skewed_sample
 
@@ -112,3 +113,14 @@ def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estim
     free, held = model.fit(), model.fit(fixed={"s3": 0.05})
     rise = held.overid_test().statistic - free.overid_test().statistic
     assert rise == pytest.approx(free.lr_test("s3 = 0.05").statistic, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [20, 41, 51])
+def test_one_run_finds_the_hull_where_cue_and_adjusted_el_do_not(seed):
+    fit = GELModel(IV, iv_sample(seed, 10)).fit()._fit
+    start = GELModel(IV, iv_sample(seed, 10)).fit("cue")._fit.params + [30, -30]
+    with np.errstate(all="ignore"):
+        run = attempt(fit.criterion, fit.region, start, fit.method)
+    probs = run.point.inner.weights.tilt
+    assert probs.min() > 0
+    assert_allclose(run.point.units.total(probs / probs.sum()), 0, atol=1e-7)

@@ -28,11 +28,11 @@ def test_k_keeps_its_digits_far_out(schooling):
     assert ends[0] == pytest.approx(ends[1], rel=1e-4)
 
 
-def two_weak_regressors(seed):
+def two_weak_regressors(seed, strength=0.05):
     rng = np.random.default_rng(seed)
     z, (u, v1, v2) = rng.normal(size=(2, 3, 200))
-    x1, x2 = 0.25 * z[0] + 0.1 * z[1] + 0.7 * u + v1, 0.05 * z[1] + 0.7 * u + v2
-    return pd.DataFrame({"y": x1 + x2 + u, "x1": x1, "x2": x2, "z1": z[0], "z2": z[1]})
+    x1, x2 = 0.25 * z[0] + 0.1 * z[1] + 0.7 * u + v1, strength * z[1] + 0.7 * u + v2
+    return pd.DataFrame({"y": x1 + x2 + u, "x1": x1, "x2": x2, "z1": z[0], "z2": z[1], "z3": z[2]})
 
 
 @pytest.mark.parametrize("test", ["ar", "k"])
@@ -58,3 +58,11 @@ def test_one_run_reaches_the_minimum_from_either_end_of_the_line(start):
     with np.errstate(all="ignore"):
         run = attempt(fit.criterion, fit.region, fit.params + [0, start], fit.method)
     assert_allclose(run.point.params, fit.params, rtol=1e-6)
+
+
+def test_score_that_changes_sign_at_infinity_is_not_taken_for_a_zero():
+    result = GELModel("y ~ x1 + x2 | z1 + z2 + z3", two_weak_regressors(17, 0.3)).fit()
+    found = result.robust_conf_set("x1")
+    assert result.params["x1"] in found
+    assert result.k_test("x1 = -1.8").pvalue < 0.05
+    assert -1.8493 not in found
