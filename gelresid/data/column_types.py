@@ -1,5 +1,6 @@
 """What a column is, learnt once from the fitted rows, and new values brought to that type."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ from gelresid import checks
 from gelresid.data import columns
 from gelresid.exceptions import DataError
 
+# Nothing, Stata's missing values, and NaN that was turned into text.
+_BLANK = re.compile(r"\s*(?:\.[a-z]?|nan)?\s*")
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -20,12 +23,16 @@ def kind_of(values: Any) -> str:
         return "categorical"
     if not hasattr(values, "dtype"):
         values = pd.Series(values if isinstance(values, list | tuple) else [values])
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return "date"
     if values.dtype.kind in "biufmM":
         return {"b": "boolean", "m": "date", "M": "date"}.get(values.dtype.kind, "number")
     inferred = pd.api.types.infer_dtype(np.asarray(values, dtype=object).ravel())
     if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
         return "number"
-    return {"boolean": "boolean", "date": "date", "datetime": "date"}.get(inferred, "text")
+    return {"boolean": "boolean", **dict.fromkeys(("date", "datetime", "period"), "date")}.get(
+        inferred, "text"
+    )
 
 
 def distinct(values: Any) -> list[Any]:
@@ -72,10 +79,13 @@ class ColumnType:
     levels: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, values: Any) -> "ColumnType":
-        """Learn the type of a column in its plain form."""
+    def of(cls, values: Any, given: Any = None) -> "ColumnType":
+        """Learn the type of a column in its plain form; numbers keep the ``given`` pandas type."""
         if isinstance(values, np.ndarray):
-            return cls("boolean" if values.dtype == bool else "number", values.dtype)
+            return cls(
+                "boolean" if values.dtype == bool else "number",
+                getattr(given, "dtype", values.dtype),
+            )
         if isinstance(values.dtype, pd.CategoricalDtype):
             return cls("categorical", values.dtype, tuple(values.dtype.categories.tolist()))
         if values.dtype == object:
@@ -130,6 +140,10 @@ class ColumnType:
         try:
             if isinstance(values, np.ndarray):
                 raise TypeError("it holds numbers")
+            if isinstance(self.dtype, pd.PeriodDtype):
+                return pd.Series(pd.PeriodIndex(values.astype(object), dtype=self.dtype))
+            if isinstance(values.dtype, pd.PeriodDtype):
+                values = values.dt.to_timestamp()
             if values.dtype.kind not in "mM":
                 convert = pd.to_datetime if self.dtype.kind == "M" else pd.to_timedelta
                 values = convert(values.astype(object))
@@ -154,7 +168,7 @@ def describe_blank_labels(values: Any, name: str) -> str | None:
     """Say if a column has labels that most likely stand for a missing value."""
     if not isinstance(values, pd.Series) or values.dtype.kind not in "OSU":
         return None
-    blank = [v for v in distinct(values) if isinstance(v, str) and v.strip() in ("", ".")]
+    blank = [v for v in distinct(values) if isinstance(v, str) and _BLANK.fullmatch(v)]
     if not blank:
         return None
     return (

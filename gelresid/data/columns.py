@@ -1,5 +1,6 @@
 """One column at a time: its missing values, its plain form, and text that hides numbers."""
 
+import datetime
 import decimal
 import numbers
 import re
@@ -47,10 +48,23 @@ def is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
 
 
+def _as_periods(objects: np.ndarray) -> pd.Series | None:
+    """Give days or periods their own type, in which they compare by time and not as text."""
+    kinds = {type(value) for value in objects[~pd.isna(objects)]}
+    try:
+        if kinds == {datetime.date}:
+            return pd.Series(pd.DatetimeIndex(objects).to_period("D"))
+        return pd.Series(pd.PeriodIndex(objects)) if kinds == {pd.Period} else None
+    except (TypeError, ValueError):
+        return None
+
+
 def _from_objects(objects: np.ndarray, exact: bool) -> Any:
     absent = pd.isna(objects)
     present = objects[~absent] if absent.any() else objects
     kind = pd.api.types.infer_dtype(present)
+    if exact and kind in ("date", "period") and (periods := _as_periods(objects)) is not None:
+        return periods
     if kind != "string" and all(map(is_real, present)):
         doubles = np.full(len(objects), np.nan)
         doubles[~absent] = present.astype(float)
@@ -71,12 +85,14 @@ def _from_objects(objects: np.ndarray, exact: bool) -> Any:
 def plain(values: Any, name: str, exact: bool = True) -> Any:
     """Give numbers and truth values as an array, and labels and dates as a series.
 
-    Numbers become doubles, but with ``exact`` not integers too long for that. A matrix is numbers.
+    Numbers become doubles and other objects text, but with ``exact`` long integers and periods
+    stay as they are. A matrix is numbers.
     """
     if not isinstance(values, pd.Series):
         return frozen(np.asarray(values, dtype=float))
     kind = values.dtype.kind
-    if isinstance(values.dtype, pd.CategoricalDtype) or kind in "mM":
+    periods = exact and isinstance(values.dtype, pd.PeriodDtype)
+    if isinstance(values.dtype, pd.CategoricalDtype) or kind in "mM" or periods:
         return pd.Series(values.array, copy=False)
     if kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")

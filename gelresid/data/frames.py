@@ -80,7 +80,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     lengths = {name: len(values) for name, values in vectors.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must have one length, but have {lengths}. Trim or pad them.")
-    size = next(iter(lengths.values()), 0)
+    if not vectors:
+        return pd.DataFrame({name: _as_objects([value]) for name, value in columns.items()})
+    size = next(iter(lengths.values()))
     for name, values in columns.items():
         if name not in vectors and not np.isscalar(values):
             one_a_row = isinstance(values, Mapping) and len(values) == size

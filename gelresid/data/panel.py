@@ -67,6 +67,19 @@ class Panel:
             raise DataError(f"No rows are left to fit: none has a {self.period!r}. Check the data.")
         return replace(self, calendar=Calendar.of(values[known], self.period))
 
+    def describe_spacing(self, rows: PanelRows) -> str | None:
+        """Say if the periods that no row has are so many or so regular that the step is suspect."""
+        periods = np.unique(rows.periods)
+        ends = np.flatnonzero((gaps := np.diff(periods)) > 1)
+        regular = len(ends) > 2 and len({*gaps[ends]}) == len({*np.diff(ends)}) == 1
+        if self.calendar is None or not (regular or gaps.sum() > 4 * len(gaps)):
+            return None
+        return (
+            f"One period of {self.period!r} is taken to be {self.calendar.spacing}, which leaves "
+            f"{checks.counted(len(ends), 'gap')} that no row fills, and no lag crosses those. If "
+            "they are not real, number the periods 1, 2, 3, ..."
+        )
+
     def locate(self, fetch: Fetch) -> PanelRows:
         """Place each row, and refuse two in one place."""
         assert self.calendar is not None

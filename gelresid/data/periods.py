@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gelresid.checks import counted
 from gelresid.data import columns
 from gelresid.data.column_types import ColumnType, kind_of
 from gelresid.exceptions import DataError
@@ -75,6 +76,8 @@ def _common_step(ticks: Any) -> float:
 
 
 def _refuse_packed_dates(ticks: FloatArray, name: str) -> None:
+    if len(np.unique(np.diff(np.sort(ticks)))) < 2:
+        return
     for divisor, largest in _PACKED_DATES:
         years, parts = np.divmod(ticks, divisor)
         plausible = (years >= 1800) & (years <= 2200) & (parts >= 1) & (parts <= largest)
@@ -117,6 +120,13 @@ class Calendar:
             )
         return cls(unit, ticks.min(), _common_step(ticks))
 
+    @property
+    def spacing(self) -> str:
+        """Describe one period."""
+        return (
+            f"{self.step:g}" if self.unit in ("number", "label") else counted(self.step, self.unit)
+        )
+
     def count(self, values: pd.Series, name: str) -> IntArray:
         """Number periods, none of which is missing, so that consecutive ones differ by one."""
         if self.labels is not None:
@@ -135,7 +145,7 @@ class Calendar:
         if uneven.any():
             raise DataError(
                 f"The periods in {name!r} are not evenly spaced: {values[uneven].iloc[0]} does not "
-                f"lie a whole number of steps of {self.step:g} from the first. Number the periods "
+                f"lie a whole number of steps of {self.spacing} from the first. Number the periods "
                 "1, 2, 3, ..."
             )
         return np.rint(counts).astype(np.int64)

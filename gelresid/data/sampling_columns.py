@@ -58,7 +58,8 @@ class SamplingColumns:
                 f"values are missing ({rows.describe_missing(masks)})" if masks else "none exist"
             )
             cause = "each has a weight of zero" if chosen.n_weightless else cause
-            raise DataError(f"No rows are left to fit: {cause}. Check the data.")
+            spacing = panel and panel.describe_spacing(self.table.panel_rows)
+            raise DataError(f"No rows are left to fit: {cause}. {spacing or 'Check the data.'}")
         return chosen
 
     def _weights(self, label: str, chosen: rows.Rows) -> FloatArray:

@@ -83,9 +83,11 @@ class Table:
         return np.where((sources >= 0) & (sources < len(self)), sources, -1)
 
     def describe_crossing(self, periods: int, positions: IntArray) -> str | None:
-        """Say if a shift by position, of some rows, is not one within a unit and by period."""
-        if self.panel is not None or not periods:
+        """Say if a shift of some rows may not be one within a unit and by period."""
+        if not periods:
             return None
+        if self.panel is not None:
+            return self.panel.describe_spacing(self.panel_rows)
         sources = self.sources(periods)[positions]
         pairs = positions[sources >= 0], sources[sources >= 0]
         return describe_crossing(self.frame.index, self.clusters, pairs, periods)

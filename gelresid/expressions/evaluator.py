@@ -94,6 +94,8 @@ class Evaluator:
     @np.errstate(all="ignore")
     def evaluate(self, node: Node) -> Any:
         """Evaluate a whole expression, learning from the rows as often as they are repeated."""
+        if self.notes is not None and not self.is_new and node.has_rows:
+            self._check_order(node)
         if self.copies is None or not draws_on_other_rows(node):
             return self.value(node)
         if self.copies.sum() > limits.MAX_REPEATED_ROWS:
@@ -110,6 +112,30 @@ class Evaluator:
                 "Compute it beforehand, as a column of the data."
             )
         return own
+
+    def _check_order(self, node: Node) -> None:
+        """Note a term that goes by the order of the rows, where that order is not the data's."""
+        grouped = self.table.panel is not None or self.table.clusters is not None
+        trials = [(node, self)] * (grouped or self.positions is not None)
+        shifts = (part for part in node.walk() if isinstance(part, Shift) and grouped)
+        for part, rows in [*trials, *((s.operand, self.where_present(s.operand)) for s in shifts)]:
+            if not needs_trial(part):
+                continue
+            order = np.random.default_rng(0).permutation(rows.size)
+            try:
+                own = rows.at(rows.positions, learnt={}, _shared={}).value(part)
+                shuffled = rows.at(rows.rows[order], learnt={}, isolated=True, _shared={})
+                if not has_length(own, rows.size) or agree(pick(own, order), shuffled.value(part)):
+                    continue
+                if not grouped and agree(own, pick(self.scratch().value(part), self.rows)):
+                    continue
+            except GELError:
+                continue
+            self._note(
+                f"{part.label} goes by the order of the rows. It sees only the rows in use, and "
+                "knows nothing of panel, time or groups. Use lag() or diff(), or compute it "
+                "beforehand, as a column of the data."
+            )
 
     def numbers(self, node: Node) -> Any:
         """Evaluate an expression that must be a single number, or one for each row."""
@@ -187,13 +213,14 @@ class Evaluator:
     def _column(self, node: Column) -> Any:
         if node not in self._columns:
             name, legacy = node.label, self.table.legacy
-            values = columns.plain(columns.take(self.fetch(node), self.positions), name, not legacy)
+            given = self.fetch(node)
+            values = columns.plain(columns.take(given, self.positions), name, not legacy)
             if node in self.learnt:
                 values = self.learnt[node].conform(values, name)
             else:
                 if legacy and isinstance(values.dtype, pd.CategoricalDtype):
                     values = values.cat.remove_unused_categories()
-                self.learnt[node] = ColumnType.of(values)
+                self.learnt[node] = ColumnType.of(values, given)
             if self.strict:
                 columns.require_bounded(values, name)
             if self.notes is not None and isinstance(values, pd.Series):
@@ -267,7 +294,7 @@ class Evaluator:
     def _by_row(self, node: Apply, values: list[Any] | None = None) -> bool:
         """Tell whether a summary may run along the rows of a matrix, and not down a column."""
         first = self.value(node.arguments[0]) if values is None else values[0]
-        return node.function.reach == "summary" and np.ndim(unmarked(first)) == 2
+        return node.function.reach == "summary" and getattr(unmarked(first), "ndim", 1) == 2
 
     def with_first_argument(self, node: Apply, first: Any) -> Any:
         """Evaluate a call with another value for its first argument."""
@@ -283,6 +310,34 @@ class Evaluator:
             return pd.Series(value, name=node.label, copy=True, dtype=value.dtype)
         return value
 
+    def _in_own_precision(self, node: Apply, values: list[Any]) -> list[Any]:
+        """Undo the conversion of a column to doubles, where that would change the answer."""
+        if not node.function.compares and node.function.name != ".astype":
+            return values
+        operands = [
+            a.operand if isinstance(a, Shift) and not a.difference else a
+            for a in node.arguments
+            if a.has_rows
+        ]
+        if (
+            len(operands) != 1
+            or not isinstance(column := operands[0], Column)
+            or self.learnt[column].kind != "number"
+        ):
+            return values
+        types = [self.learnt[column].dtype, self.fetch(column).dtype]
+        if not node.function.compares:
+            # As text, the integer 24 is not "24.0".
+            return (
+                [values[0].astype("Int64"), *values[1:]]
+                if types[0].kind in "iu" and values[1:] in ([str], ["str"], ["string"])
+                else values
+            )
+        if any(dtype.kind == "f" and dtype.itemsize == 4 for dtype in types):
+            # The single-precision 2.7 is not the double one.
+            return [np.asarray(v, np.float32)[()] if kind_of(v) == "number" else v for v in values]
+        return values
+
     def _apply(self, node: Apply, values: list[Any], state: dict[str, Any] | None = None) -> Any:
         function, legacy = node.function, self.table.legacy
         try:
@@ -292,6 +347,7 @@ class Evaluator:
             ]
             if function.takes == "variable" and kind_of(values[0]) != "date":
                 values[0] = columns.as_numbers(values[0], node.arguments[0].label)
+            values = values if legacy else self._in_own_precision(node, values)
             checked = function.compares and len(values) > 1 and not legacy
             if checked:
                 doubts = self.notes is not None and not self.is_new

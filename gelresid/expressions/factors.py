@@ -31,7 +31,8 @@ def as_factor(values: Any) -> Factor:
     else:
         values = columns.plain(values, "the factor")
         codes, levels = pd.factorize(values, sort=True)
-        factor = Factor(codes, levels.tolist())
+        named = isinstance(values.dtype, pd.PeriodDtype)
+        factor = Factor(codes, [str(level) if named else level for level in levels.tolist()])
     if all(isinstance(level, float) for level in factor.levels) and kind_of(values) == "number":
         numbers = np.array(factor.levels)
         columns.require_finite(np.append(numbers, 0.0)[factor.codes], "The factor")

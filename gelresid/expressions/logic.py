@@ -1,5 +1,6 @@
 """Comparisons and conditions. A condition that is undefined in some rows is doubles with NaN."""
 
+import datetime
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,11 +27,19 @@ def undefined_where(result: Any, *operands: Any) -> Any:
 
 
 def _comparable(value: Any, other: Any, equality: bool) -> Any:
+    if type(value) is datetime.date:
+        return pd.Timestamp(value)
     if isinstance(value, list | tuple):
         return np.asarray(value)
     if not isinstance(value, pd.Series):
         return value
     value = value.reset_index(drop=True)
+    if (
+        isinstance(value.dtype, pd.PeriodDtype)
+        and kind_of(other) == "date"
+        and not isinstance(getattr(other, "dtype", other), pd.PeriodDtype | pd.Period)
+    ):
+        return value.dt.to_timestamp()
     if isinstance(value.dtype, pd.CategoricalDtype):
         return value.astype(object) if equality and np.ndim(other) else value
     return columns.plain(value, "the operand") if kind_of(value) != "date" else value
@@ -68,7 +77,7 @@ def is_in(x: Any, values: Any) -> Any:
     series, wanted = pd.Series(x if np.ndim(x) else [x]), members(values)
     if series.dtype.kind == "b":
         series = series.astype(float)
-    if series.dtype.kind in "mM":
+    if series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype):
         wanted = pd.Series(wanted).astype(series.dtype)
     elif series.dtype.kind in "iuf":
         wanted = [int(v) if isinstance(v, bool | np.bool_) else v for v in wanted]
@@ -156,7 +165,14 @@ def _require_same_family(label: str, values: Any, other: Any) -> None:
 def _absent_levels(values: Any, wanted: Sequence[Any], is_column: bool) -> list[Any]:
     """List the wanted values that do not occur among labels or codes."""
     family = _family(values)
-    if family == "date" or (kind_of(values) in ("number", "boolean") and not is_column):
+    if family == "date":
+        dates = (
+            pd.Series(values).astype(values.dtype.categories.dtype)
+            if kind_of(values) == "categorical"
+            else values
+        )
+        return [value for value in wanted if not np.any(dates == value)]
+    if kind_of(values) in ("number", "boolean") and not is_column:
         return []
     present = set(distinct(values))
     if kind_of(values) == "number" and (len(present) > _MOST_CODES or any(v % 1 for v in present)):
@@ -177,7 +193,23 @@ def check_comparison(node: Apply, operands: Sequence[Any], levels: bool) -> str 
         _require_same_family(subject.label, values, item)
     if node.function.compares == "order":
         _require_order(subject.label, values, wanted)
+        if (
+            levels
+            and kind_of(values) == "text"
+            and all(columns.NUMERAL.fullmatch(str(v)) for v in distinct(values))
+        ):
+            return (
+                f"In {node.label}, {subject.label!r} holds numbers as text, which are ordered "
+                "letter by letter. Convert it with as.numeric()."
+            )
         return None
+    if (
+        levels
+        and not listed
+        and _family(values) == _family(other) == "text"
+        and not set(distinct(values)) & set(distinct(other))
+    ):
+        return f"In {node.label}, the two sides have no label in common. Check their spelling."
     variable = subject.operand if isinstance(subject, Shift) else subject
     if not levels or not (absent := _absent_levels(values, wanted, isinstance(variable, Column))):
         return None

@@ -133,7 +133,9 @@ class MissingRows:
             return None
         # A replacement such as a group's mean has a value where its own column has none.
         value: Any = None if node.arguments[1].moves else self._try(node.arguments[1])
-        drawn = not _is_simple(node.arguments[1]) and np.shape(value) == own.shape
+        drawn = (
+            not _is_simple(node.arguments[1]) and has_length(value, len(own)) and value.ndim == 1
+        )
         return own & other & (np.asarray(pd.isna(value)) if drawn else True)
 
     def _chooses(self, node: Apply, replacing: bool) -> Mask:
@@ -172,7 +174,7 @@ class MissingRows:
         if own is None or node.function.compares or own.all():
             return spread
         before, after = self._try(node.arguments[0]), self._try(node)
-        if not has_length(after, size) or np.ndim(after) != 1 or np.ndim(before) != 1:
+        if not all(has_length(value, size) and value.ndim == 1 for value in (before, after)):
             return spread
         lacking = np.asarray(pd.isna(after))
         if lacking[own].all() or not agree(np.asarray(before)[~own], np.asarray(after)[~own]):

@@ -123,8 +123,8 @@ _add_rule("pmin minimum", rules.minimum)
 _add("I", _same, takes="terms", rule=rules.same)
 _add("offset", _same, rule=rules.same)
 _add("as.numeric as.double", factors.as_numeric, takes="terms", rule=rules.same)
-_add("np.clip", restricted(np.clip, "a_min", "a_max"))
-_add(".clip", method("clip", "lower", "upper"), takes="pandas")
+_add("np.clip", restricted(np.clip))
+_add(".clip", method("clip", text=True), takes="pandas")
 
 # Step functions
 for _names, _ufunc in {
@@ -136,9 +136,9 @@ for _names, _ufunc in {
     _add(_names, _ufunc, jumps=True, arity=1)
 _add("round np.round .round", vectors.rounded, jumps=True)
 _add("as.integer", lambda x: np.trunc(factors.as_numeric(x)), takes="terms", jumps=True)
-_add("np.digitize", restricted(np.digitize, "bins", "right"), jumps=True)
-_add(".between", method("between", "left", "right", "inclusive"), takes="pandas", jumps=True)
-_add(".astype", method("astype", "dtype"), takes="pandas", reach="unknown")
+_add("np.digitize", restricted(np.digitize), jumps=True)
+_add(".between", method("between", text=True), takes="pandas", jumps=True)
+_add(".astype", method("astype"), takes="pandas", reach="unknown")
 
 # Factors and bases
 _LEARNS: dict[str, Any] = {"takes": "variable", "reach": "learn"}
@@ -161,50 +161,32 @@ for _name, _contrast in _CONTRASTS.items():
 _SUMMARY: dict[str, Any] = {"takes": "variable", "reach": "summary"}
 for _name in ("mean", "median", "min", "max", "sum"):
     _add(_name, vectors.summary(getattr(np, _name), _name), **_SUMMARY)
-    _add(f".{_name}", method(_name, "axis", "skipna"), takes="pandas", reach="summary")
+    _add(f".{_name}", method(_name), takes="pandas", reach="summary")
 _add("sd", vectors.summary(np.std, "sd", ddof=1), **_SUMMARY)
 _add("var", vectors.summary(np.var, "var", ddof=1), **_SUMMARY)
 _add("quantile", vectors.quantile, **_SUMMARY)
-for _name in ("std", "var"):
-    _add(
-        f".{_name}",
-        restricted(method(_name, "axis", "skipna", "ddof"), "axis", "skipna", "ddof"),
-        takes="pandas",
-        reach="summary",
-    )
-_add(".quantile", method("quantile", "q", "interpolation"), takes="pandas", reach="summary")
-_NUMPY_SUMMARIES = {
-    "min max": ("axis",),
-    "median": ("axis",),
-    "mean sum": ("axis", "dtype"),
-    "std var": ("axis", "dtype", "ddof"),
-    "quantile percentile": ("q", "axis", "method"),
-}
-for _names, _parameters in _NUMPY_SUMMARIES.items():
-    for _name in (f"{prefix}{name}" for name in _names.split() for prefix in ("", "nan")):
-        _add(
-            f"np.{_name}",
-            restricted(getattr(np, _name), *_parameters),
-            takes="pandas",
-            reach="summary",
-        )
-_add("np.average", restricted(np.average, "axis", "weights"), reach="summary")
+for _name in ("std", "var", "quantile"):
+    _add(f".{_name}", method(_name), takes="pandas", reach="summary")
+for _statistic in ("min", "max", "median", "mean", "sum", "std", "var", "quantile", "percentile"):
+    for _name in (_statistic, f"nan{_statistic}"):
+        _add(f"np.{_name}", restricted(getattr(np, _name)), takes="pandas", reach="summary")
+_add("np.average", restricted(np.average), reach="summary")
 _add("cumsum", restricted(np.cumsum), reach="unknown")
 _add("rank", vectors.rank, takes="values", reach="unknown")
-_add(".rank", method("rank", "axis", "method", "ascending", "pct"), takes="pandas", reach="unknown")
+_add(".rank", method("rank"), takes="pandas", reach="unknown")
 
 # Vectors
 _add("c", vectors.combine, takes="pandas", jumps=True)
 _add("np.linspace", vectors.linspace)
 _add(
     "np.isin",
-    restricted(np.isin, "test_elements", "invert"),
+    restricted(np.isin, text=True),
     takes="values",
     reach="unknown",
     compares="membership",
 )
 for _name in ("array", "asarray", "ones_like", "zeros_like"):
-    _add(f"np.{_name}", restricted(getattr(np, _name), "dtype"), takes="values", reach="unknown")
+    _add(f"np.{_name}", restricted(getattr(np, _name)), takes="values", reach="unknown")
 _add("np.column_stack", restricted(np.column_stack), takes="values", reach="unknown")
 
 #: The words of the language that are not functions of values: they shape the tree itself.

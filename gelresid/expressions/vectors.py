@@ -1,6 +1,7 @@
 """Summaries, vectors and conversions, which pass only harmless arguments on to libraries."""
 
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,10 @@ from gelresid.data import columns
 from gelresid.exceptions import FormulaError
 
 _ROW_BY_ROW = {"min": "pmin(a, b)", "max": "pmax(a, b)", "sum": "a + b", "mean": "(a + b)/2"}
-_TYPE_NAMES = {"bool", "boolean", "category", "double", "float", "int", "object", "str", "string"}
-_TYPE_NAMES |= {
-    f"{kind}{bits}" for kind in ("int", "uint", "Int", "UInt") for bits in (8, 16, 32, 64)
-}
-_TYPE_NAMES |= {"float32", "float64", "Float32", "Float64", "f8", "f4", "i8", "i4"}
+# Keywords with which a library writes into its arguments, or makes arrays of any size.
+_REFUSED = {"out", "inplace", "overwrite_input", "like", "shape"}
+# NumPy hands the name of a type to Python's compiler unless it is a plain word.
+_WORD = re.compile(r"[A-Za-z]\w*(?:\[[A-Za-z]\w*\])?")
 
 
 def summary(compute: Callable[..., Any], name: str, **fixed: Any) -> Callable[..., Any]:
@@ -42,43 +42,40 @@ def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) 
     return np.quantile(x, probs)
 
 
-def _checked_type(dtype: Any) -> Any:
-    if not (
-        dtype is None
-        or isinstance(dtype, type)
-        or (isinstance(dtype, str) and dtype in _TYPE_NAMES)
-    ):
-        raise FormulaError(f"A formula cannot convert to {dtype!r:.40}. Use float, int or str.")
-    return dtype
+def _has_odd_text(value: Any) -> bool:
+    if isinstance(value, dict):
+        value = [*value, *value.values()]
+    if isinstance(value, list | tuple):
+        return any(map(_has_odd_text, value))
+    return isinstance(value, str | bytes) and not _WORD.fullmatch(str(value))
 
 
-def restricted(compute: Callable[..., Any], *parameters: str) -> Callable[..., Any]:
-    """Let a library's function have just the arguments that are named here, in this order."""
+def restricted(compute: Callable[..., Any], text: bool = False) -> Callable[..., Any]:
+    """Let a library's function only compute; with ``text``, its options may be any text."""
 
     def guarded(x: Any, /, *given: Any, **named: Any) -> Any:
-        if len(given) > len(parameters) or set(named) - set(parameters[len(given) :]):
-            raise FormulaError(
-                "After the first, its arguments can be only "
-                f"{checks.listing(parameters) or 'none'}."
-            )
-        for name, value in [*zip(parameters, given, strict=False), *named.items()]:
-            if name == "dtype":
-                _checked_type(value)
+        if len(given) > 3 or (refused := _REFUSED.intersection(named)):
+            extra = checks.listing(refused) if len(given) <= 3 else "so many unnamed arguments"
+            raise FormulaError(f"A formula cannot give it {extra}. Compute the column beforehand.")
+        if not text and _has_odd_text([*given, *named.values()]):
+            raise FormulaError("An option in text must be a plain word, such as 'float'.")
         return compute(x, *given, **named)
 
     return guarded
 
 
-def method(name: str, *parameters: str) -> Callable[..., Any]:
-    """Give a method of columns, with just the arguments that are named here."""
+def method(name: str, text: bool = False) -> Callable[..., Any]:
+    """Give a method of columns, restricted likewise."""
 
     def apply(owner: Any, /, *given: Any, **named: Any) -> Any:
         owner = pd.Series(owner) if isinstance(owner, np.ndarray) and owner.ndim == 1 else owner
         if not isinstance(owner, pd.Series | pd.DataFrame | np.ndarray | np.generic):
             raise FormulaError(f".{name}() is a method of columns. Put one before it.")
+        if text and not isinstance(owner, pd.Series) and _has_odd_text([*given, *named.values()]):
+            raise FormulaError(f"Only a column's .{name}() can be given text.")
         return getattr(owner, name)(*given, **named)
 
-    return restricted(apply, *parameters)
+    return restricted(apply, text)
 
 
 def _check_length(length: float) -> None:

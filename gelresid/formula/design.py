@@ -21,7 +21,7 @@ from gelresid.data.column_types import kind_of
 from gelresid.exceptions import DataError, FormulaError
 from gelresid.expressions import factors
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.nodes import Column, Node
+from gelresid.expressions.nodes import Apply, Column, Node
 from gelresid.expressions.values import Basis, Factor, has_length
 from gelresid.formula.terms import Term, TermList
 from gelresid.numerics.arrays import FloatArray
@@ -127,6 +127,13 @@ def _as_basis(value: Any, label: str) -> Basis:
     return Basis({None: numbers} if numbers.ndim == 1 else dict(enumerate(numbers.T)))
 
 
+def _remedy(node: Node) -> str:
+    shifts = (".shift", ".diff", ".pct_change")
+    if any(isinstance(part, Apply) and part.function.name in shifts for part in node.walk()):
+        return "Write lag() or diff(), which drop the rows that have no earlier one."
+    return ""
+
+
 def _variable(node: Node, evaluator: Evaluator) -> Factor | Basis:
     """Evaluate one variable of a term, and check its rows and values."""
     value, label = evaluator.evaluate(node), node.label
@@ -144,7 +151,7 @@ def _variable(node: Node, evaluator: Evaluator) -> Factor | Basis:
         kind = kind_of(value := columns.plain(pd.Series(value), label))
         if kind == "text" and not evaluator.is_new:
             columns.refuse_hidden_numbers(value.dropna(), label)
-        value = factors.as_factor(value) if kind in ("text", "categorical") else value
+        value = factors.as_factor(value) if kind in ("text", "categorical", "date") else value
     if isinstance(value, Factor):
         if absent := int((value.codes < 0).sum()):
             raise DataError(
@@ -155,7 +162,7 @@ def _variable(node: Node, evaluator: Evaluator) -> Factor | Basis:
     basis = value if isinstance(value, Basis) else _as_basis(value, label)
     # A column by itself is checked as it is read.
     for part in () if isinstance(node, Column) else basis.columns.values():
-        columns.require_finite(part, f"The term {label!r}")
+        columns.require_finite(part, f"The term {label!r}", _remedy(node))
     return basis
 
 

@@ -133,6 +133,11 @@ class _Reader:
                 raise FormulaError(
                     f"{label!r} is not a parameter. {checks.suggestion(label, self.names)}"
                 )
+        if syntax.kind == "binary" and syntax.value == ":":
+            label = labels.of(syntax)
+            alike = [n for n in self.names if sorted(n.split(":")) == sorted(label.split(":"))]
+            hint = checks.suggestion(alike[0] if alike else label, self.names)
+            raise FormulaError(f"{label!r} is not a parameter. {hint}")
         first = int(syntax.callee is not None)
         parts = syntax.parts[:first] + tuple([self._named(p, labels) for p in syntax.parts[first:]])
         return Syntax(syntax.kind, syntax.value, parts, syntax.token)

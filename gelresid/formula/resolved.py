@@ -11,7 +11,7 @@ from gelresid.formula.grammar import Parts
 from gelresid.formula.labels import name_of
 from gelresid.formula.parser import Syntax, parse
 from gelresid.formula.scope import Scope
-from gelresid.formula.terms import Expander, Term, TermList
+from gelresid.formula.terms import Expander, Term, TermList, identity
 from gelresid.formula.tokens import tokenize
 
 
@@ -101,7 +101,7 @@ class Indexes:
 
 
 def _spelt(terms: TermList) -> tuple[bool, set[tuple[frozenset[str], float]]]:
-    return terms.intercept, {(frozenset(f.label for f in t.factors), t.scale) for t in terms.terms}
+    return terms.intercept, {(term.key, term.scale) for term in terms.terms}
 
 
 def _columns_written(scope: Scope, *pieces: Syntax) -> set[str]:
@@ -191,7 +191,7 @@ def _own_instrument_notes(endogenous: list[Term], instruments: TermList) -> list
     """Name each endogenous term whose variables all enter one of the instruments."""
 
     def labels(term: Term) -> set[str]:
-        return {node.label for factor in term.factors for node in data_variables(factor)}
+        return {identity(node) for factor in term.factors for node in data_variables(factor)}
 
     made_of, notes = [(term, labels(term)) for term in instruments.terms], []
     for term in endogenous:

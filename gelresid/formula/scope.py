@@ -271,6 +271,7 @@ class Scope:
                     f"{callee.token.pointer}"
                 )
             callee = member
+        is_method = function is None
         if function is None:
             method = callee.kind == "attribute"
             member = callee if method else Syntax("attribute", "__call__", (), callee.token)
@@ -296,9 +297,15 @@ class Scope:
                 f"zero row by row, write p{function.name[3:]}(x, 0).",
                 GELWarning,
             )
+        arguments = tuple([self.resolve(part) for part in written])
+        if is_method and function.listed and self.variables.trusted and _is_foreign(arguments[0]):
+            # The .mean() of a rolling window or of groups is not that of a column.
+            return Apply(
+                label, language.of_member(function.name[1:], True), arguments, syntax.value
+            )
         if not written and function.reach in ("summary", "learn"):
             raise FormulaError(f"{label} needs a column as its first argument.")
-        return Apply(label, function, tuple([self.resolve(part) for part in written]), keywords)
+        return Apply(label, function, arguments, keywords)
 
     # Lags
 
@@ -356,3 +363,10 @@ class Scope:
                 syntax.callee == "diff",
             )
         return node
+
+
+def _is_foreign(node: Node) -> bool:
+    """Tell whether a node comes from a method outside the table, and so may be any object."""
+    while isinstance(node, Apply) and node.function.name == "[]":
+        node = node.arguments[0]
+    return isinstance(node, Apply) and node.function.name[0] == "." and not node.function.listed

@@ -9,12 +9,20 @@ from formulaic.parser import DefaultFormulaParser
 
 from gelresid import checks, limits
 from gelresid.exceptions import FormulaError, GELWarning, warn
-from gelresid.expressions.nodes import Constant, Node, Parameter
+from gelresid.expressions.nodes import Constant, Node, Parameter, Shift
 from gelresid.formula.parser import COMPARISONS, Syntax, too_deep
 from gelresid.formula.scope import Scope
 
 # The variables of one term, by their numbers.
 Product = tuple[int, ...]
+
+
+def identity(node: Node) -> str:
+    """Give a key that all spellings of a variable share, as ``lag(x)`` and ``lag(x, 1)`` do."""
+    if not isinstance(node, Shift):
+        return repr(node.label)
+    inner = identity(node.operand)
+    return f"{inner}{node.periods:+}{node.difference}" if node.periods or node.difference else inner
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,11 @@ class Term:
     def label(self) -> str:
         """Give the term's name."""
         return ":".join(factor.label for factor in self.factors)
+
+    @property
+    def key(self) -> frozenset[str]:
+        """Give what identifies the term, whatever the order and spelling of its variables."""
+        return frozenset(map(identity, self.factors))
 
 
 @dataclass(frozen=True)
@@ -57,9 +70,9 @@ class TermList:
         return (self.terms, self.intercept) == (other.terms, other.intercept)
 
     def __add__(self, other: "TermList") -> "TermList":
-        terms: dict[frozenset[Node], Term] = {}
+        terms: dict[frozenset[str], Term] = {}
         for term in self.terms + other.terms:
-            terms.setdefault(frozenset(term.factors), term)
+            terms.setdefault(term.key, term)
         ordered = tuple(sorted(terms.values(), key=lambda term: len(term.factors)))
         stated = self.stated if other.stated is None else other.stated
         return TermList(
@@ -118,7 +131,8 @@ class Expander:
     ) -> None:
         self.scope, self.dot, self.side = scope, dot, side
         self._numbers: dict[Node | float, int] = {}
-        self._offsets: list[Node] = []
+        self._keys: list[str | float] = []
+        self._offsets: dict[Node, None] = {}
         self._stated: bool | None = None
 
     def expand(self, *pieces: Syntax) -> TermList:
@@ -140,13 +154,21 @@ class Expander:
         return TermList() + found
 
     def _number(self, item: Node | float) -> int:
-        return self._numbers.setdefault(item, len(self._numbers))
+        if item not in self._numbers:
+            self._numbers[item] = len(self._keys)
+            self._keys.append(identity(item) if isinstance(item, Node) else item)
+        return self._numbers[item]
+
+    def _key(self, product: Product) -> frozenset[str | float]:
+        return frozenset(self._keys[number] for number in product)
 
     def _sum(
         self, summands: list[tuple[int, Syntax]], parity: int, depth: int, crossed: bool = False
     ) -> list[Product]:
         """Add and remove terms; ``parity`` is negative inside what is being removed."""
-        total: dict[frozenset[int], Product] = {}
+        total: dict[frozenset[str | float], Product] = {}
+        if not self.scope.table.legacy:
+            _check_numbers(summands, crossed)
         for sign, piece in summands:
             if piece.kind == "literal" and piece.value in (0, 1):
                 wanted = (sign * parity > 0) == (piece.value == 1)
@@ -158,15 +180,15 @@ class Expander:
                     raise _unreadable(
                         piece, "an offset can only be added. For minus x, add offset(-x)."
                     )
-                self._offsets.append(self._variable(piece))
+                self._offsets[self._variable(piece)] = None
                 continue
             else:
                 products = self._terms(piece, sign * parity, depth + 1, crossed)
             for product in products:
                 if sign > 0:
-                    total.setdefault(frozenset(product), product)
+                    total.setdefault(self._key(product), product)
                 else:
-                    total.pop(frozenset(product), None)
+                    total.pop(self._key(product), None)
             if len(total) > limits.MAX_TERMS:
                 raise _too_many(piece)
         return list(total.values())
@@ -202,6 +224,8 @@ class Expander:
 
     def _cross(self, syntax: Syntax, parity: int, depth: int) -> list[Product]:
         symbol, (first, second) = syntax.value, syntax.parts
+        if not self.scope.table.legacy:
+            _check_operands(syntax)
         left = tuple(self._sum([(1, first)], parity, depth, True))
         if symbol == "**":
             return self._power(syntax, left)
@@ -270,6 +294,45 @@ class Expander:
         if syntax.kind == "literal" and isinstance(node, Constant):
             raise _unreadable(syntax, "a quoted text is not a term. Put backticks around a name.")
         return node
+
+
+def _is_number(syntax: Syntax) -> bool:
+    return syntax.kind == "literal" and checks.is_number(syntax.value)
+
+
+def _arithmetic(syntax: Syntax) -> FormulaError:
+    return _unreadable(
+        syntax, f"{syntax.value:g} is not a term. Put arithmetic inside I(), as in I(x/100)."
+    )
+
+
+def _check_operands(syntax: Syntax) -> None:
+    """Refuse numbers beside an operator of terms, where arithmetic must have been meant."""
+    for part in (part.bare for part in syntax.parts[: 1 if syntax.value == "**" else 2]):
+        if _is_number(part) and syntax.value != ":":
+            raise _arithmetic(part)
+        if _is_number(part) and part.value != 1:
+            warn(
+                f"Among terms, ':{part.value:g}' multiplies a column without changing its name. "
+                f"Write I({part.value:g}*x) to show it.",
+                GELWarning,
+            )
+
+
+def _check_numbers(summands: list[tuple[int, Syntax]], crossed: bool) -> None:
+    """Do likewise in a sum, where only 0 and 1 have a meaning, and in a product hardly that."""
+    for sign, piece in summands if len(summands) > 1 else ():
+        if not _is_number(piece):
+            continue
+        one_minus = sign > 0 and any(other < 0 for other, _ in summands)
+        if piece.value not in (0, 1) or (crossed and piece.value == 1 and one_minus):
+            raise _arithmetic(piece)
+        if crossed and piece.value == 1 and sign < 0:
+            warn(
+                "Among terms, '- 1' inside a product removes the intercept, as in R. To subtract "
+                "one, write I(x - 1).",
+                GELWarning,
+            )
 
 
 def _is_condition(syntax: Syntax) -> bool:

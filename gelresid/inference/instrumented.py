@@ -45,6 +45,7 @@ def instrumentation(built: BuiltModel) -> Instrumentation | None:
     indexes = [equation.indexes[number] for number in sorted(in_formula)]
     instrumented = [term for index in indexes for term in _outside_span(index, instruments, probs)]
     regressors = {name for index in indexes for name in index.names}
+    terms = {term.key for index in indexes for term in index.layout.terms}
     if not equation.model.is_linear:
         used = {n.label for t in instruments.terms for f in t.factors for n in data_variables(f)}
         plain = [node.label for node in data_variables(equation.right) if not node.moves]
@@ -53,7 +54,7 @@ def instrumentation(built: BuiltModel) -> Instrumentation | None:
     excluded = {
         term.label: any(node in instruments.factors for node in term.factors)
         for name, term in zip(instruments.names, instruments.terms, strict=True)
-        if name not in regressors and term.factors
+        if name not in regressors and term.factors and term.key not in terms
     }
     return Instrumentation(
         list(dict.fromkeys(instrumented)), list(excluded), bool(excluded) and all(excluded.values())

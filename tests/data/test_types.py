@@ -68,7 +68,7 @@ def test_order_needs_ordered_levels(data):
     assert_regression(GELModel("y ~ I(size >= 'mid')", ends).fit(), ends.y, ends["size"] == "high")
 
 
-@pytest.mark.parametrize("label", ["", " ", "."])
+@pytest.mark.parametrize("label", ["", " ", ".", ".a"])
 @pytest.mark.parametrize("dtype", [object, "category", "string"])
 def test_blank_label_is_noticed(data, label, dtype):
     school = pd.Series([f"s{i % 30}" if i % 7 else label for i in range(300)], dtype=dtype)
@@ -231,3 +231,47 @@ def test_column_picked_from_another_frame_is_lined_up(mixed):
     other = mixed[["z", "w"]].sample(frac=1, random_state=0)  # noqa: F841
     mixed.loc[7, "y"] = np.nan
     assert_regression(GELModel('y ~ I(other["z"]*x)', mixed).fit(), mixed.y, mixed.z * mixed.x)
+
+
+QUARTERS = pd.period_range("1950", periods=300, freq="Q")
+
+
+@pytest.mark.parametrize("dates", [QUARTERS, QUARTERS.astype(object), QUARTERS.to_timestamp().date])
+@pytest.mark.parametrize("start", ["'1979-07-01'", "'1979q3'", "'1979-7'", "stamp"])
+def test_periods_compare_by_time(mixed, dates, start):
+    stamp = pd.Timestamp("1979-07-01")  # noqa: F841
+    result = GELModel(f"y ~ I(q >= {start}) + I(q.dt.quarter)", mixed.assign(q=dates)).fit()
+    assert_regression(result, mixed.y, QUARTERS >= "1979Q3", QUARTERS.quarter)
+    assert_close(result.predict({"q": QUARTERS.to_timestamp()}), result.fittedvalues)
+
+
+@pytest.mark.parametrize("condition", ["f > 2.7", "f == 2.7", "f %in% c(2.7)", "2.7 <= f"])
+def test_single_precision_meets_a_decimal(mixed, condition):
+    doubles = mixed.assign(f=(26 + mixed.k) / 10)
+    singles = doubles.astype({"f": "float32"})
+    fits = [GELModel(f"y ~ I({condition})", frame).fit() for frame in (singles, doubles)]
+    assert_same_fit(*fits)
+    assert_close(fits[0].predict(doubles), fits[1].predict(singles))
+
+
+def test_integers_as_text_have_no_decimals(mixed):
+    result = GELModel("y ~ I(k.astype(str).str[-1] == '2')", mixed).fit()
+    assert_regression(result, mixed.y, mixed.k == 2)
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ("text > '1'", "letter by letter"),
+        ("when == '1999-01-01'", "is never"),
+        ("g == union", "no label in common"),
+    ],
+)
+def test_further_slips_in_comparisons(data, condition, message):
+    with pytest.warns(DataWarning, match=message):
+        GELModel(f"y ~ I(w + x*({condition}))", data.assign(text=(data.k**3).astype(str)))
+
+
+def test_one_new_row_of_plain_values(mixed):
+    result = GELModel("y ~ x + g", mixed).fit()
+    assert_close(result.predict({"x": mixed.x[0], "g": mixed.g[0]}), result.fittedvalues[:1])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gelresid import DataError, DataWarning, GELError, GELModel
+from gelresid import DataError, DataWarning, GELError, GELModel, IdentificationWarning
 from tests.compare import (
     assert_close,
     assert_regression,
@@ -203,3 +203,49 @@ def test_prediction_needs_the_periods_only_for_lags(firms):
     assert GELModel("y ~ x", firms, panel=PANEL).fit().predict({"x": [1.0]}).notna().all()
     with pytest.raises(DataError, match="'firm' is not a column"):
         GELModel("y ~ lag(x)", firms, panel=PANEL).fit().predict({"x": [1.0, 2.0]})
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("lag(x, 1:2) - lag(x)", ["lag(x, 2)"]),
+        ("lag(x, 0:1) - x", ["lag(x, 1)"]),
+        ("lead(x) + lag(x, -1)", ["lead(x)"]),
+    ],
+)
+def test_spellings_of_a_lag_are_one_term(mixed, terms, names):
+    assert GELModel(f"y ~ 0 + {terms}", mixed).exog_names == names
+
+
+@pytest.mark.parametrize("parts", ["lag(x) ~ lag(x, 1:2)", "x ~ lag(x, 0:1)"])
+def test_lag_that_instruments_itself_is_named(mixed, parts):
+    with pytest.warns(IdentificationWarning, match="declared endogenous"):
+        GELModel(f"y ~ 1 | {parts}", mixed)
+
+
+@pytest.mark.parametrize(
+    ("terms", "panel"),
+    [
+        ("cumsum(x)", PANEL),
+        ("lag(cumsum(x))", PANEL),
+        ("I(x.shift(1).fillna(0))", PANEL),
+        ("I(x.groupby(firm).transform('first')) + lag(w)", None),
+        ("I(x/x[0]) + lag(w)", None),
+    ],
+)
+def test_term_that_goes_by_row_order_is_noticed(firms, terms, panel):
+    with pytest.warns(DataWarning, match="goes by the order of the rows"):
+        GELModel(f"y ~ {terms}", firms, panel=panel)
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        1950 + np.arange(300) // 4 + (np.arange(300) % 4 + 1) / 10,
+        100 * (np.arange(300) // 12) + np.arange(300) % 12 + 1,
+        pd.bdate_range("2020", periods=300, freq="C", weekmask="Mon Tue Wed Thu Fri Sat"),
+    ],
+)
+def test_gaps_that_come_from_the_spelling_of_periods_are_noticed(mixed, periods):
+    with pytest.warns(DataWarning, match="One period of 't' is taken to be.*number the periods"):
+        GELModel("y ~ lag(x)", mixed.assign(t=periods), time="t")

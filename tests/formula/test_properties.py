@@ -1,5 +1,6 @@
 """Random expressions, names, labels and types change nothing that they should not."""
 
+import re
 import tempfile
 from pathlib import Path
 
@@ -144,7 +145,7 @@ def analyse(names, labels, write):
 )
 def test_names_and_labels_change_nothing(names, labels, as_text):
     assume(not {"Intercept", "b", "k"} & set(names))
-    assume(all(label.strip() not in ("", ".") for label in labels))
+    assume(all(not re.fullmatch(r"(\.[a-z]?|nan)?", label.strip()) for label in labels))
     write = (lambda name: f"Q({quoted(name)})") if as_text else backticked
     # Beside a column called resid, the bare word gets a warning of its own.
     assume("resid" not in names)

@@ -354,3 +354,40 @@ def test_hypotheses(mixed):
     }.items():
         with pytest.raises(FormulaError, match=message):
             result.wald_test(text)
+
+
+@pytest.mark.parametrize(
+    "terms", ["x + I(w^2)/100", "x*(w - 12)", "x + 1/w", "x %in% 12", "x*(1 - b)", "x + 5", "2^2"]
+)
+def test_number_among_terms_is_never_swallowed(mixed, terms):
+    with pytest.raises(FormulaError, match=r"is not a term. Put arithmetic inside I\(\)"):
+        GELModel(f"y ~ {terms}", mixed)
+
+
+def test_numbers_that_have_a_meaning_among_terms_are_pointed_out(mixed):
+    with pytest.warns(GELWarning, match="multiplies a column"):
+        assert_close(
+            100 * GELModel("y ~ 100:x", mixed).fit().params["x"], np.polyfit(mixed.x, mixed.y, 1)[0]
+        )
+    with pytest.warns(GELWarning, match="removes the intercept"):
+        assert GELModel("y ~ x*(w - 1)", mixed).exog_names == ["x", "w", "x:w"]
+
+
+def test_repeated_offset_counts_once(mixed):
+    assert_same_fit(
+        GELModel("y ~ offset(w) + offset(w)", mixed).fit(), GELModel("y - w ~ 1", mixed).fit()
+    )
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["w.rolling(3, min_periods=1).mean()", "k.map(w.groupby(k).max())", "w.ewm(span=3).mean()",
+     "w - w.groupby(g).transform('mean')", "w.rank(na_option='top')", "w/w.sum(min_count=1)"],
+)  # fmt: skip
+@pytest.mark.filterwarnings("ignore:.*order of the rows")
+def test_methods_of_columns_are_pandas(mixed, code):
+    mixed.loc[::9, "w"] = np.nan
+    used = mixed.dropna()
+    assert_regression(
+        GELModel(f"y ~ I({code})", mixed).fit(), used.y, eval(code, dict(used.items()))
+    )
