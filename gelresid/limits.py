@@ -30,6 +30,7 @@ def check_design(rows: int, columns: int, culprit: str, remedy: str) -> None:
 
 
 MAX_REPS = 10_000_000
+MAX_JACKKNIFE_UNITS = 20_000
 MAX_JOBS = 1_024
 MAX_KERNEL_ORDER = 40
 MAX_POINTS = 100_000_000

@@ -27,6 +27,7 @@ from gelresid.estimation.region import read_region
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
 from gelresid.formula.hypotheses import Restrictions
+from gelresid.inference.jackknife import require_jackknife, with_jackknife
 from gelresid.moments.build import build_model
 from gelresid.moments.specification import BuiltModel, specify
 from gelresid.numerics.arrays import FloatArray
@@ -244,9 +245,10 @@ class GELModel(Card):
             ``(lower, upper)`` by name, with None for an open side.
         constraints : str, optional
             Linear restrictions, such as ``"a = 2*b"``.
-        cov_type : {"robust", "implied", "misspecified"}
-            Plain sample averages, averages under the implied probabilities, or the sandwich that
-            stays valid when the moment conditions fail.
+        cov_type : {"robust", "implied", "misspecified", "many", "jackknife"}
+            Plain sample averages; averages under the implied probabilities; the sandwich that
+            stays valid when the moment conditions fail; a correction for many moments; or refits
+            without each row or cluster in turn.
         adjust : bool
             Add one observation, so that the moments can always be satisfied (adjusted EL).
         maxiter : int
@@ -271,12 +273,15 @@ class GELModel(Card):
         """
         problem, smoothing = self._built.problem, self._built.specification.smoothing
         chosen = read_method(method, adjust, cov_type, maxiter, tol)
+        if chosen.cov_type == "jackknife":
+            require_jackknife(problem, smoothing is not None)
         region = read_region(problem.parameters, fixed, bounds, constraints)
         given = problem.parameters.starts(start_params)
         fit, findings = estimate(problem, chosen, region, given, smoothing)
         for finding in findings:
             if finding.category is not None:
                 warn(finding.message, finding.category)
+        fit = with_jackknife(fit) if chosen.cov_type == "jackknife" else fit
         return GELResults(self, self._built, fit)
 
     def _card(self) -> tuple[str, dict[str, str]]:

@@ -22,7 +22,7 @@ class Sampling:
 
     ``matrix`` maps rows to units, and is None when they are the same. ``counts`` says how many
     times each unit occurs, and ``copies`` each row; None means once. ``weights`` are the
-    sampling weights, scaled to a mean of one.
+    sampling weights, scaled to a mean of one. ``order`` lists the rows by time, if they are not.
     """
 
     n_rows: int
@@ -32,6 +32,7 @@ class Sampling:
     weights: FloatArray | None = None
     clustered: bool = False
     smoothing: Smoothing | None = None
+    order: IntArray | None = None
 
     @property
     def n_units(self) -> int:
@@ -98,10 +99,15 @@ class Sampling:
         spread = self.to_rows(unit_weights)
         return spread / spread.sum()
 
+    @cached_property
+    def periods(self) -> IntArray:
+        """Give each row's place in time."""
+        return np.arange(self.n_rows) if self.order is None else np.argsort(self.order)
+
     def in_order(self, order: IntArray) -> "Sampling":
         """Put the units, which must be the rows, in another order."""
         matrix = sparse.eye_array(self.n_rows, format="csr") if self.matrix is None else self.matrix
-        return replace(self, matrix=matrix[order])
+        return replace(self, matrix=matrix[order], order=order)
 
     def smoothed(self, smoothing: Smoothing) -> "Sampling":
         """Average each row with its neighbours; rows without a full window start no unit."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from gelresid.data.sampling import Sampling
-from gelresid.estimation import asymptotics
+from gelresid.estimation import asymptotics, many
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.criteria import Criterion, Point, make_criterion
+from gelresid.estimation.criteria import Criterion, FixedWeight, Point, make_criterion
 from gelresid.estimation.lagrangian import Derivatives, Weights
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region
@@ -66,7 +66,8 @@ class Fit:
     ``estimates`` are the parameters in the user's coordinates, and ``value`` the criterion.
     ``held`` lists estimated parameters that first-order theory must treat as known.
     ``first_step`` is the estimate behind the weight matrix of two-step GMM, and
-    ``two_stage`` says whether that was two-stage least squares.
+    ``two_stage`` says whether that was two-stage least squares. ``jackknife`` is that
+    covariance, in the user's coordinates, if it was asked for.
     """
 
     problem: Problem
@@ -81,6 +82,7 @@ class Fit:
     first_step: FloatArray | None = None
     two_stage: bool = False
     notes: tuple[str, ...] = ()
+    jackknife: FloatArray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -177,12 +179,22 @@ class Fit:
             return np.full_like(basis, np.nan)
         if self.method.cov_type == "misspecified":
             inner = self._sandwich() * self.sampling.overlap
+        elif self.method.cov_type == "many":
+            inner = self._for_many_moments() * self.sampling.overlap
         else:
             inner = self.chosen.sigma / self.sampling.effective_size
         covariance = basis @ inner @ basis.T * self.inflation
+        if self.jackknife is not None:
+            covariance = self.jackknife.copy()
         for positions, value in ((list(self.region.fixed), 0.0), (list(self.held), np.nan)):
             covariance[positions, :] = covariance[:, positions] = value
         return (covariance + covariance.T) / 2
+
+    def _for_many_moments(self) -> FloatArray:
+        if not isinstance(self.criterion, FixedWeight) or self.first_step is None:
+            return many.newey_windmeijer(self.criterion, *self.expansion, self.directions)
+        first = (self.first_step, self.two_stage)
+        return many.windmeijer(self.criterion, self.expansion, *first, self.directions)
 
     def _sandwich(self) -> FloatArray:
         """Give the parameters' block of the sandwich of the joint first-order conditions."""

@@ -10,7 +10,7 @@ from gelresid.estimation import carriers
 from gelresid.estimation.carriers import Carrier
 from gelresid.exceptions import InputError, UnsupportedError
 
-COV_TYPES = ("robust", "implied", "misspecified")
+COV_TYPES = ("robust", "implied", "misspecified", "many", "jackknife")
 _NAMED = {
     "el": ("gel", carriers.EL),
     "et": ("gel", carriers.ET),

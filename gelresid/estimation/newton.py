@@ -205,7 +205,7 @@ def step_jointly(
     problem, free = criterion.problem, region.directions
     if type(criterion) is not Profile or not problem.affine or region.bounds or not region.n_free:
         return None
-    setup = (criterion.units, criterion.counts, criterion.carrier)
+    setup = (lambda params, _: criterion.units(params), criterion.counts, criterion.carrier)
     origin, passes = (np.zeros(len(problem.names)), start), min(maxiter, _JOINT_STEPS) + 1
     with np.errstate(all="ignore"):
         found = find_saddles(*setup, origin, free, accuracy=min(tol**2, EXACT), passes=passes)

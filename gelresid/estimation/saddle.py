@@ -19,6 +19,8 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.batches import choose, dot, every, some
 
 _MOST_PASSES = 600
+# A sample that needs more passes, or whose minimum is flatter, is left to the guarded search.
+_BATCH_PASSES, _BATCH_CURVATURE = 25, 0.2
 _SHORTEST = 0.5**40
 _NO_PARAMETERS = np.zeros(0)
 
@@ -60,7 +62,7 @@ def _is_maximum(state: Lagrangian, level: FloatArray) -> FloatArray:
 
 
 def find_saddles(
-    moments: Callable[[FloatArray], Evaluated],
+    moments: Callable[[FloatArray, IntArray], Evaluated],
     counts: FloatArray | None,
     carrier: Carrier,
     start: tuple[FloatArray, FloatArray],
@@ -72,9 +74,10 @@ def find_saddles(
 ) -> Iterator[Saddle]:
     """Take damped Newton steps, and report samples as their decrements fall to ``accuracy``.
 
-    ``start`` has the multipliers and the parameters, which move only along ``directions``. A sample
-    is never reported if zero is outside its convex hull, if its maximum passes ``ceiling``, or if
-    it is unsolved after so many ``passes`` over the units.
+    ``moments`` evaluates the samples in hand, given their parameters and their numbers in the
+    batch. ``start`` has the multipliers and the parameters, which move only along ``directions``. A
+    sample is never reported if zero is outside its convex hull, if its maximum passes ``ceiling``,
+    or if it is unsolved after so many ``passes`` over the units.
     """
     width, shape = start[0].shape[-1], start[0].shape[:-1]
     jointly = directions is not None and directions.shape[1] > 0
@@ -87,7 +90,9 @@ def find_saddles(
     for number in range(passes):
         point = base + length[..., None] * stride
         params = point[..., width:]
-        state = expand(Weights(moments(params), counts, carrier, point[..., :width]), jointly)
+        state = expand(
+            Weights(moments(params, members), counts, carrier, point[..., :width]), jointly
+        )
         if jointly:
             assert directions is not None
             step, decrement = _joint_step(state, directions)
@@ -135,7 +140,7 @@ def solve_multipliers(
         guess = np.zeros(units.width)
     start = (guess, _NO_PARAMETERS)
     found = find_saddles(
-        lambda _: units, counts, carrier, start, accuracy=accuracy, ceiling=ceiling
+        lambda *_: units, counts, carrier, start, accuracy=accuracy, ceiling=ceiling
     )
     return next((saddle.lagrangian for saddle in found), None)
 
@@ -150,3 +155,29 @@ def is_clear(saddle: Saddle, directions: FloatArray, curvature: float) -> FloatA
         excess = (state.derivatives.hessian - curvature * state.derivatives.information)[clear]
         clear[clear.copy()] = np.linalg.eigvalsh(directions.T @ excess @ directions)[:, 0] > 0
     return clear
+
+
+def solve_batch(
+    moments: Callable[[FloatArray, IntArray], Evaluated],
+    counts: FloatArray,
+    carrier: Carrier,
+    width: int,
+    params: FloatArray,
+    directions: FloatArray,
+    accuracy: float,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Give each sample's criterion, multipliers and parameters, or NaN if they are not verified."""
+    start = np.zeros((len(counts), width)), params
+    ends, values = (
+        np.full((len(counts), width + params.shape[1]), np.nan),
+        np.full(len(counts), np.nan),
+    )
+    setup = (moments, counts, carrier, start, directions)
+    for saddle in find_saddles(*setup, accuracy=accuracy, passes=_BATCH_PASSES):
+        clear, state = is_clear(saddle, directions, _BATCH_CURVATURE), saddle.lagrangian
+        stepped = np.hstack([state.multipliers, saddle.params]) + saddle.last
+        ends[saddle.members[clear]], values[saddle.members[clear]] = (
+            stepped[clear],
+            state.value[clear],
+        )
+    return values, ends[:, :width], ends[:, width:]

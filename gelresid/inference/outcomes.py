@@ -54,12 +54,14 @@ def chi_squared(name: str, null: str, statistic: float, df: int) -> HypothesisTe
     return HypothesisTest(name, null, statistic, df, pvalue, f"chi-squared({df})")
 
 
-def resampled_pvalue(statistic: float, draws: FloatArray) -> tuple[float, str]:
+def resampled_pvalue(
+    statistic: float, draws: FloatArray, kind: str = "bootstrap"
+) -> tuple[float, str]:
     """Give a Monte Carlo p-value and its description; a failed draw (NaN) counts as extreme."""
     failures = int(np.isnan(draws).sum())
     pvalue = (1 + int((draws >= statistic).sum()) + failures) / (1 + len(draws))
     failed = f", of which {failures} failed and count as extreme" if failures else ""
-    return pvalue, f"{len(draws):,} bootstrap draws{failed}"
+    return pvalue, f"{len(draws):,} {kind} draws{failed}"
 
 
 @dataclass(frozen=True, repr=False)

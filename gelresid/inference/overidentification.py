@@ -12,8 +12,9 @@ from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.estimation.search import search
-from gelresid.exceptions import ConvergenceError, IdentificationError, InputError
+from gelresid.exceptions import ConvergenceError, IdentificationError, InputError, UnsupportedError
 from gelresid.formula.parameters import locate
+from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.numerics.linalg import invert
 
@@ -32,12 +33,22 @@ def overid_statistic(fit: Fit, kind: str, plain: bool = False) -> float:
     return float(each) * fit.sampling.effective_size
 
 
-def overid_test(fit: Fit, kind: Any, subset: Any = None) -> HypothesisTest:
+def overid_test(
+    fit: Fit, kind: Any, subset: Any = None, calibration: Calibration | None = None
+) -> HypothesisTest:
     """Test all the moments, or those of ``subset`` given the rest."""
     kind = checks.choice(kind, KINDS, "kind")
     name = f"{KINDS[kind]} test of overidentification"
+    by_fits = kind == "lr" and fit.method.family != "gmm"
+    is_ratio = by_fits or (subset is None and kind != "lm" and fit.method.family == "gmm")
+    if calibration is not None and not is_ratio:
+        raise UnsupportedError(
+            "calibration applies to likelihood ratios: use kind='lr', and for a subset of the "
+            "moments a method other than 'gmm'."
+        )
     if subset is None:
-        return chi_squared(name, NULL, overid_statistic(fit, kind), fit.df_overid)
+        test = chi_squared(name, NULL, overid_statistic(fit, kind), fit.df_overid)
+        return test if calibration is None else calibration.test(Ratio(fit, fit.params), test)
     fit.require_converged("A test of some of the moments")
     names = fit.problem.names
     suspect = sorted({locate(moment, names, "moment") for moment in checks.as_list(subset)})
@@ -51,10 +62,12 @@ def overid_test(fit: Fit, kind: Any, subset: Any = None) -> HypothesisTest:
     rest = fit.problem.without(suspect)
     identification.require_relevant(rest, fit.region)
     require_fixed_scale(rest, fit.region, fit.params)
-    by_fits = kind == "lr" and fit.method.family != "gmm"
     statistic = _difference(fit, suspect) if by_fits else _partial(fit, suspect, kind)
     null = f"the moments {checks.listing(names[i] for i in suspect)} hold, given the rest"
-    return chi_squared(name, null, statistic, len(suspect))
+    test = chi_squared(name, null, statistic, len(suspect))
+    return (
+        test if calibration is None else calibration.test(Ratio(fit, fit.params, fewer=rest), test)
+    )
 
 
 def _difference(fit: Fit, suspect: list[int]) -> float:

@@ -9,19 +9,22 @@ from gelresid import checks
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.carriers import EL
-from gelresid.estimation.criteria import make_criterion
+from gelresid.estimation.criteria import FixedWeight, make_criterion
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.saddle import find_saddles, is_clear, solve_multipliers
+from gelresid.estimation.newton import descend
+from gelresid.estimation.region import Region
+from gelresid.estimation.saddle import solve_batch, solve_multipliers
 from gelresid.estimation.search import attempt, search
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
+from gelresid.moments.blocks import Instrumented
 from gelresid.moments.evaluated import ProductTable
+from gelresid.moments.problem import Problem
+from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, repeat
 
 _CELLS_A_PIECE = 60_000
-# A resample that needs more passes, or whose minimum is flatter, is left to the guarded search.
-_BATCH_PASSES, _BATCH_CURVATURE = 25, 0.2
 
 
 @dataclass(frozen=True)
@@ -71,12 +74,28 @@ def _record(
     out.statistics[where] = np.stack(statistics, axis=-1)
 
 
-def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray) -> None:
+def _two_stage_anew(problem: Problem, region: Region, start: FloatArray) -> FloatArray:
+    """Give two-stage least squares where the instruments are no longer orthonormal."""
+    block, sampling = problem.parts[0], problem.sampling
+    assert isinstance(block, Instrumented)
+    squares = linalg.cross(
+        block.instruments, block.instruments, sampling.row_probs(sampling.frequencies)
+    )
+    weight = linalg.invert(
+        squares if problem.mixing is None else problem.mixing @ squares @ problem.mixing.T
+    )
+    run = descend(FixedWeight(problem, weight), region, start, 60, 1e-9)
+    return run.point.params if run is not None and run.converged else start
+
+
+def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool) -> None:
     """Fit one resample with the full solver, from the estimate."""
     problem = replace(fit.problem, sampling=fit.sampling.resampled(counts))
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-7)
     region, start = fit.region, fit.params
     first_step = first_step_of(problem, region, [start])[0] if method.family == "gmm" else None
+    if reweigh and fit.two_stage and first_step is not None:
+        first_step = _two_stage_anew(problem, region, first_step)
     criterion = make_criterion(problem, method, first_step)
     run = attempt(criterion, region, start, method)
     if run is not None and not run.converged:
@@ -94,7 +113,7 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray) -> None:
     out.errors[row, flat] = np.inf
 
 
-def _batched(fit: Fit) -> ProductTable | None:
+def batched(fit: Fit) -> ProductTable | None:
     """Prepare the moments, if the resamples are plain saddle points that can be solved together."""
     plain = fit.method.family == "gel" and not fit.method.adjust and not fit.region.bounds
     return fit.problem.batched(fit.params) if plain else None
@@ -102,18 +121,11 @@ def _batched(fit: Fit) -> ProductTable | None:
 
 def _refit_together(out: Replicates, fit: Fit, batch: ProductTable, counts: FloatArray) -> None:
     """Fit all resamples at once from the estimate, and record those that are verified."""
-    free, width = fit.region.directions, len(fit.multipliers)
-    start = np.zeros((len(counts), width)), np.tile(fit.params, (len(counts), 1))
-    ends, values = np.hstack(start), np.full(len(counts), np.nan)
-    setup = (batch.at, counts, fit.method.carrier, start, free)
-    for saddle in find_saddles(*setup, accuracy=1e-11, passes=_BATCH_PASSES):
-        clear, state = is_clear(saddle, free, _BATCH_CURVATURE), saddle.lagrangian
-        ends[saddle.members[clear]] = (np.hstack([state.multipliers, saddle.params]) + saddle.last)[
-            clear
-        ]
-        values[saddle.members[clear]] = state.value[clear]
+    free, starts = fit.region.directions, np.tile(fit.params, (len(counts), 1))
+    setup = (lambda params, _: batch.at(params), counts, fit.method.carrier, len(fit.multipliers))
+    values, multipliers, params = solve_batch(*setup, starts, free, 1e-11)
     verified = np.isfinite(values)
-    multipliers, params = np.hsplit(ends[verified], [width])
+    multipliers, params = multipliers[verified], params[verified]
     terms = asymptotics.average(batch.at(params), counts[verified] / counts[0].sum(), free)
     solution = (params, multipliers, values[verified], fit.problem.parameters.basis)
     _record(out, verified, fit, terms, solution)
@@ -129,14 +141,24 @@ def _piece(
     # Smoothed units overlap, so a resample has only as many as the series holds independent ones.
     size = round(fit.sampling.effective_size)
     counts = np.random.default_rng(stream).multinomial(size, probs, count).astype(float)
+    return refit_all(fit, batch, counts)
+
+
+def refit_all(
+    fit: Fit, batch: ProductTable | None, counts: FloatArray, reweigh: bool = False
+) -> Replicates:
+    """Refit for each row of counts of the units.
+
+    With ``reweigh``, two-stage least squares takes its weight matrix from each sample anew.
+    """
     widths = (len(fit.params), len(fit.params), len(fit.multipliers), 3)
-    out = Replicates(*(np.full((count, width), np.nan) for width in widths))
+    out = Replicates(*(np.full((len(counts), width), np.nan) for width in widths))
     with np.errstate(all="ignore"):
         if batch is not None:
             _refit_together(out, fit, batch, counts)
         for row in np.flatnonzero(np.isnan(out.statistics[:, 0])):
             try:
-                _refit(out, int(row), fit, counts[row])
+                _refit(out, int(row), fit, counts[row], reweigh)
             except GELError:
                 continue
     return out
@@ -145,7 +167,7 @@ def _piece(
 def resample(fit: Fit, reps: int, seed: Seed, n_jobs: int | None) -> Replicates:
     """Refit ``reps`` resamples, and warn of those that fail."""
     fit.require_converged("The bootstrap")
-    batch = _batched(fit)
+    batch = batched(fit)
     work = partial(_piece, fit, batch, null_probabilities(fit))
     most = int(np.clip(_CELLS_A_PIECE // fit.sampling.n_units, 4, 256 if batch else 50))
     pieces = repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap")

@@ -11,6 +11,7 @@ from gelresid.estimation.lagrangian import Weights
 from gelresid.estimation.newton import Run
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, IdentificationError
+from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.inference.path import Path
 from gelresid.inference.wald import read_null
@@ -108,11 +109,17 @@ def _lacks_rank() -> IdentificationError:
     )
 
 
-def restriction_test(fit: Fit, spec: Any, kind: str) -> HypothesisTest:
+def restriction_test(
+    fit: Fit, spec: Any, kind: str, calibration: Calibration | None = None
+) -> HypothesisTest:
     """Test linear restrictions, minimising over the parameters that they leave free."""
     region, hypothesis, null = read_null(fit, spec)
     region.enter(fit.params)
     path = Path(fit, criterion_for(fit, kind), hypothesis.matrix)
-    statistic = statistic_at(path, path.minimum(hypothesis.values), hypothesis.values, kind)
+    run = path.minimum(hypothesis.values)
+    statistic = statistic_at(path, run, hypothesis.values, kind)
     null += ", and the moment conditions hold" * (kind == "ar")
-    return chi_squared(NAMES[kind], null, statistic, degrees_of_freedom(fit, region, kind))
+    test = chi_squared(NAMES[kind], null, statistic, degrees_of_freedom(fit, region, kind))
+    if calibration is None:
+        return test
+    return calibration.test(None if run is None else Ratio(fit, run.point.params, region), test)

@@ -10,6 +10,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.inference.first_stage import first_stage
 from gelresid.inference.instrumented import Instrumentation, instrumentation
 from gelresid.inference.overidentification import overid_test
+from gelresid.inference.reliability import caution, effective_share
 from gelresid.moments.specification import BuiltModel
 
 
@@ -38,7 +39,7 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
             "among the regressors."
         )
     if fit.convergence.converged:
-        notes += _probabilities(fit) + _evidence(fit)
+        notes += [*filter(None, [caution(fit)]), *_probabilities(fit), *_evidence(fit)]
     else:
         notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
     size = 1 / float(probs @ fit.row_probs)
@@ -46,7 +47,7 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
 
 
 def _settings(fit: Fit) -> list[str]:
-    notes, sampling = [], fit.sampling
+    notes = []
     if lines := fit.region.equations.describe(fit.problem.parameters.names):
         notes.append(f"Imposed, not estimated: {', '.join(lines)}.")
     if fit.method.adjust:
@@ -56,11 +57,6 @@ def _settings(fit: Fit) -> list[str]:
         )
     if fit.first_step is not None and not fit.two_stage:
         notes.append("The first step of GMM was CUE, as two-stage least squares does not apply.")
-    if sampling.clustered and sampling.size < max(30, 5 * len(fit.problem.names)):
-        notes.append(
-            f"With only {checks.counted(sampling.size, 'cluster')}, standard errors may be too "
-            "small. Compare with bootstrap()."
-        )
     return notes
 
 
@@ -71,7 +67,7 @@ def _probabilities(fit: Fit) -> list[str]:
             f"The implied probability is negative in {checks.counted(negative, 'row')}. Densities "
             "and distribution functions correct for that unless proper=False."
         )
-    share = 1 / float((fit.unit_probs**2 / fit.plain_probs).sum())
+    share = effective_share(fit)
     if share < 0.5:
         notes.append(
             f"The implied probabilities are very uneven, worth {share:.0%} of the sample. See "

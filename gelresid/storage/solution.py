@@ -47,6 +47,7 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "held": fit.held,
         "first_step": None if fit.first_step is None else problem.parameters.basis @ fit.first_step,
         "two_stage": fit.two_stage,
+        "jackknife": fit.jackknife,
         "notes": fit.notes,
         "sizes": _sizes(fit),
     }
@@ -82,6 +83,7 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
         None if saved["first_step"] is None else parameters.to_solver(saved["first_step"]),
         saved["two_stage"],
         saved["notes"],
+        jackknife=saved.get("jackknife"),
     )
 
 

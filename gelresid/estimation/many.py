@@ -1,0 +1,48 @@
+"""Covariances that allow for many moments, in the solver's coordinates."""
+
+import numpy as np
+
+from gelresid.estimation.criteria import Criterion, FixedWeight, Point
+from gelresid.estimation.lagrangian import Derivatives
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
+
+
+def _inverse_along(matrix: FloatArray, free: FloatArray) -> FloatArray:
+    return free @ linalg.invert(free.T @ matrix @ free) @ free.T
+
+
+def newey_windmeijer(
+    criterion: Criterion, point: Point, derivatives: Derivatives, free: FloatArray
+) -> FloatArray:
+    """Give GEL's sandwich of the criterion's Hessian and the Jacobian under the probabilities."""
+    assert point.inner is not None
+    counts, tilt = criterion.frequencies, point.inner.weights.tilt
+    jacobian = point.units.jacobian(tilt * (counts.sum() / tilt.sum()))
+    bread = _inverse_along(derivatives.hessian, free)
+    return bread @ jacobian.T @ linalg.invert(point.units.cross(counts)) @ jacobian @ bread
+
+
+def windmeijer(
+    criterion: FixedWeight,
+    expansion: tuple[Point, Derivatives],
+    first_step: FloatArray,
+    two_stage: bool,
+    free: FloatArray,
+) -> FloatArray:
+    """Give two-step GMM's covariance, allowing for the first step's error in the weight matrix."""
+    (point, derivatives), weight, counts = expansion, criterion.weight, criterion.frequencies
+    first = criterion.units(first_step)
+    # The derivative, in the first step, of the moments' covariance times the multipliers.
+    turn = first.jacobian(counts * first.project(point.multipliers))
+    turn += first.cross(counts, first.slopes(point.multipliers))
+    bread = _inverse_along(derivatives.hessian, free)
+    pull = -bread @ point.units.jacobian(counts).T @ weight @ turn
+    jacobian = first.jacobian(counts)
+    own_weight = np.eye(len(weight)) if two_stage else weight
+    influence = _inverse_along(jacobian.T @ own_weight @ jacobian, free) @ jacobian.T @ own_weight
+    before, plain = (
+        influence @ first.cross(counts) @ influence.T,
+        _inverse_along(derivatives.information, free),
+    )
+    return plain + pull @ plain + plain @ pull.T + pull @ before @ pull.T

@@ -1,0 +1,59 @@
+"""The covariance of the estimates from leaving out one unit at a time."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gelresid import checks, limits
+from gelresid.estimation.fit import Fit
+from gelresid.exceptions import ConvergenceWarning, UnsupportedError, warn
+from gelresid.inference.resampling import batched, refit_all
+from gelresid.moments.evaluated import ProductTable
+from gelresid.moments.problem import Problem
+from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.parallel import piece_sizes, run_pieces
+
+_CELLS_A_PIECE = 60_000
+
+
+def require_jackknife(problem: Problem, smoothed: bool) -> None:
+    """Refuse samples whose units are not independent, or are too many to refit for each."""
+    if smoothed:
+        raise UnsupportedError(
+            "The jackknife leaves out independent units, which a smoothed series does not have. "
+            "Use profile_conf_int(calibration='bootstrap')."
+        )
+    if (count := problem.sampling.n_units) > limits.MAX_JACKKNIFE_UNITS:
+        raise UnsupportedError(
+            f"The jackknife refits once for each unit, and {count:,} are past the limit of "
+            f"{limits.MAX_JACKKNIFE_UNITS:,}. With so many, use cov_type='robust' or 'many'."
+        )
+
+
+def _left_out(fit: Fit, batch: ProductTable | None, first: int, count: int) -> FloatArray:
+    counts = np.tile(fit.sampling.frequencies, (count, 1))
+    counts[np.arange(count), first + np.arange(count)] -= 1
+    return refit_all(fit, batch, counts, reweigh=True).params
+
+
+def with_jackknife(fit: Fit) -> Fit:
+    """Add the jackknife's covariance to a fit; it is NaN if any refit fails."""
+    if not fit.convergence.converged:
+        return fit
+    sampling = fit.sampling
+    sizes = piece_sizes(sampling.n_units, int(np.clip(_CELLS_A_PIECE // sampling.n_units, 8, 256)))
+    pieces = list(zip(np.cumsum([0, *sizes[:-1]]).tolist(), sizes, strict=True))
+    work = partial(_left_out, fit, batched(fit))
+    params = np.vstack(list(run_pieces(work, pieces, sizes, n_jobs=1, label="jackknife")))
+    gaps = params - fit.plain_probs @ params
+    covariance = (sampling.size - 1) * (gaps.T * fit.plain_probs) @ gaps
+    if failures := int(np.isnan(params).any(axis=1).sum()):
+        noun = "cluster" if sampling.clustered else "row"
+        message = (
+            f"The model could not be fitted without {checks.counted(failures, noun)}, taken one at "
+            "a time, so the jackknife gives no standard errors. Use fewer moments, or adjust=True."
+        )
+        warn(message, ConvergenceWarning)
+        return replace(fit, jackknife=covariance, notes=(*fit.notes, message))
+    return replace(fit, jackknife=covariance)

@@ -1,0 +1,56 @@
+"""Whether a sample is large enough, for its moments, that chi-squared can be trusted."""
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.estimation.fit import Fit
+
+# Set by simulation, at about half the strain at which a 5% test comes to reject 10%.
+_MOST_STRAIN = 0.25
+_LEAST_SHARE = 0.5
+
+
+def strain(fit: Fit) -> float:
+    """Measure how far the likelihood ratio may lie from chi-squared, in its standard deviations.
+
+    The leading term of the ratio's excess mean is half the moments' multivariate kurtosis over the
+    number of independent units, and the ratio's spread grows as the root of the number of moments.
+    """
+    values = fit.units.values
+    distances = np.einsum("ij,ij->j", values, fit.plain.precision @ values)
+    kurtosis = float(fit.plain_probs @ distances**2)
+    return kurtosis / fit.sampling.effective_size / np.sqrt(max(len(values), 1))
+
+
+def effective_share(fit: Fit) -> float:
+    """Give the share of the sample that the implied probabilities are worth."""
+    return 1 / float((fit.unit_probs**2 / fit.plain_probs).sum())
+
+
+def caution(fit: Fit) -> str | None:
+    """Say why chi-squared cannot be trusted for a converged fit, and what can, if that is so."""
+    sampling, count = fit.sampling, len(fit.problem.names)
+    if not count:
+        return None
+    if effective_share(fit) < _LEAST_SHARE:
+        cause = "the implied probabilities are piled on a few rows"
+    elif strain(fit) > _MOST_STRAIN:
+        unit = (
+            "cluster"
+            if sampling.clustered
+            else "row"
+            if sampling.overlap == 1
+            else "independent window"
+        )
+        cause = (
+            f"{checks.counted(sampling.effective_size, unit)} are few for "
+            f"{checks.counted(count, 'moment')} with tails like these"
+        )
+    else:
+        return None
+    calls = "overid_test(), lr_test()" if fit.df_overid else "lr_test()"
+    return (
+        f"The chi-squared and normal approximations cannot be trusted here, as {cause}. The tests "
+        f"above may reject too often{', LM most of all,' * bool(fit.df_overid)} and the intervals "
+        f"be too short. Give calibration='bootstrap' to {calls} or profile_conf_int()."
+    )

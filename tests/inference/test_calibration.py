@@ -1,0 +1,265 @@
+"""The wild bootstrap, the jackknife and the covariances for many moments."""
+
+import itertools
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import optimize, stats
+
+import gelresid
+from gelresid import ConvergenceWarning, GELModel, InputError, UnsupportedError
+from gelresid.inference import calibration
+from gelresid.moments.wild import WildNull
+from tests.compare import assert_close
+from tests.samples import IV, METHODS, clustered_sample, count_sample, iv_sample, serial_sample
+from tests.studies import small_samples
+
+WILD = {"calibration": "bootstrap", "seed": 0}
+MODELS = {
+    "rows": lambda: GELModel(IV, iv_sample(1, 80)),
+    "weights": lambda: GELModel(IV, iv_sample(1, 80), weights=np.resize([1.0, 3], 80)),
+    "repeats": lambda: GELModel(IV, iv_sample(1, 80), freq_weights=np.resize([1, 3], 80)),
+    "clusters": lambda: GELModel(IV, clustered_sample(1, 30), groups="g"),
+    "smoothed": lambda: GELModel(IV, serial_sample(1, 200), smooth=2),
+}
+
+
+def draws_of(result, null, reps=12):
+    """Give the bootstrap's ratios, for the overidentification test or for a restriction."""
+    fit = result._fit
+    ratio = calibration.Ratio(fit, fit.params)
+    if null:
+        under = result.model.fit(fit.method.name, fixed=null)._fit
+        ratio = calibration.Ratio(fit, under.params, under.region)
+    return calibration.Calibration("bootstrap", reps, 0, 1)._draws(ratio)
+
+
+@pytest.mark.parametrize("method", ["el", "cue"])
+@pytest.mark.parametrize("null", [None, {"x": 2}])
+def test_draw_is_a_fit_to_data_whose_errors_changed_sign(method, null):
+    data = iv_sample(1, 80)
+    result, under = (GELModel(IV, data).fit(method, fixed=fixed) for fixed in (None, null))
+    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(1)[0])
+    z, x = sm.add_constant(data[["z1", "z2", "z3"]]).to_numpy(), sm.add_constant(data[["x"]])
+    errors = under.resid.to_numpy()
+    moments = z * errors[:, None]
+    loadings = (z * (moments @ np.linalg.inv(moments.T @ moments))).sum(axis=1) / 4
+    expected = []
+    for signs in np.where(rng.random((3, 80)) < 0.5, -1, 1):
+        regressors = x + np.outer((signs - 1) * errors, loadings @ x)
+        model = GELModel.from_arrays(
+            regressors @ under.params.to_numpy() + signs * errors, regressors, z
+        )
+        refit = model.fit(method)
+        expected.append((refit.lr_test("x = 2") if null else refit.overid_test()).statistic)
+    assert_close(draws_of(result, null, 3), expected, 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize("sampling", MODELS)
+def test_batch_equals_the_guarded_solver(sampling, monkeypatch):
+    result = MODELS[sampling]().fit()
+    with monkeypatch.context() as patch:
+        patch.setattr(calibration, "_one_by_one", None)
+        together = draws_of(result, {"x": 2})
+    monkeypatch.setattr(calibration, "_MOST_BATCH_CELLS", 0)
+    assert_close(together, draws_of(result, {"x": 2}), 1e-5, 1e-6)
+
+
+def test_derivatives_of_a_nonlinear_sample():
+    fit = GELModel("y ~ exp(linear(x)) | poly(x, 3)", count_sample(0)).fit()._fit
+    null = WildNull(fit.problem, fit.params)
+    problem, point = null.single(null.draw(np.random.default_rng(0), 1), 0), fit.params + 0.1
+    multipliers, weights = np.cos(np.arange(4.0)), np.sin(np.arange(200.0))
+
+    def differences(function):
+        return np.array(
+            [(function(point + h) - function(point - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+        )
+
+    units = problem.units(point)
+    assert_close(
+        units.slopes(multipliers),
+        differences(lambda p: problem.units(p).project(multipliers)),
+        1e-6,
+        1e-7,
+    )
+    assert_close(
+        units.jacobian(weights).T, differences(lambda p: problem.units(p).total(weights)), 1e-6
+    )
+    hessian = differences(lambda p: problem.units(p).slopes(multipliers) @ weights)
+    assert_close(units.curvature(multipliers, weights), hessian, 1e-6)
+
+
+def test_calibration_has_no_units():
+    data, formula = count_sample(0, 100), "boxcox(y, lam) ~ x | poly(x, 3)"
+    data["y"] = (4 + 0.5 * data.x + 0.3 * data.u) ** 2
+    fits = [
+        GELModel(formula, data.assign(y=data.y * unit), params={"lam": 0.5}).fit()
+        for unit in (1, 20)
+    ]
+    assert_close(*(draws_of(fit, {"lam": 0.5}, 5) for fit in fits), 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_large_sample_calibration_is_chi_squared(method):
+    result = GELModel(IV, iv_sample(0, 1000)).fit(method)
+    options = {"calibration": "bartlett", "reps": 100, "seed": 0}
+    for test in (
+        result.overid_test(**options),
+        result.lr_test("x = 2", **options),
+        *[result.overid_test(subset="z1", **options) for _ in range(method == "el")],
+    ):
+        factor = test.details["Bartlett factor"]
+        assert abs(factor - 1) < 3 * np.sqrt(2 / test.df / 100)
+        assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic / factor, test.df))
+
+
+def test_calibration_removes_the_excess_of_small_samples():
+    design, ratios, factors = small_samples.DESIGNS["the same, χ²(1) errors"], [], []
+    for seed in range(250):
+        test = design(seed).fit().overid_test(calibration="bartlett", reps=100, seed=seed)
+        ratios.append(test.statistic / test.df)
+        factors.append(test.details["Bartlett factor"])
+    corrected = np.divide(ratios, factors)
+    assert np.mean(ratios) - 1 > 3 * stats.sem(ratios)
+    assert abs(corrected.mean() - 1) < 3 * stats.sem(corrected)
+
+
+@pytest.mark.parametrize("kind", ["bootstrap", "bartlett"])
+@pytest.mark.parametrize("sampling", ["rows", "clusters", "smoothed"])
+def test_interval_ends_where_the_test_turns(kind, sampling):
+    result, options = MODELS[sampling]().fit(), {"calibration": kind, "reps": 199, "seed": 3}
+    centre = result.params["x"]
+    for end in result.profile_conf_int("x", 0.1, **options).iloc[0]:
+        inside, outside = (
+            result.lr_test({"x": centre + f * (end - centre)}, **options) for f in (0.97, 1.03)
+        )
+        assert inside.pvalue > 0.1 >= outside.pvalue
+
+
+def test_seed_fixes_the_calibration(result):
+    first, again, other = (
+        result.overid_test(calibration="bootstrap", seed=s).pvalue for s in (1, 1, 2)
+    )
+    assert first == pytest.approx(again)
+    assert first != pytest.approx(other)
+
+
+def test_few_clusters_cannot_reject_what_signs_cannot_tell():
+    data = iv_sample(0, 60)
+    result = GELModel("y ~ 1", data.assign(y=data.y + 50), groups=np.arange(60) % 4).fit("cue")
+    # Two of the sixteen patterns of signs give back the sample.
+    assert result.lr_test("Intercept = 0", **WILD).pvalue == pytest.approx(1 / 8, abs=0.035)
+
+
+def test_unusable_calibrations(result):
+    with pytest.raises(InputError, match="'bootstrap', 'bartlett'"):
+        result.lr_test("x = 2", calibration="wild")
+    with pytest.raises(UnsupportedError, match="use kind='lr'"):
+        result.overid_test("lm", **WILD)
+    with pytest.raises(InputError, match="10 draws cannot give.*at least 19"):
+        result.profile_conf_int("x", reps=10, **WILD)
+    with pytest.raises(InputError, match="reps may be at most"):
+        result.overid_test(reps=10**12, **WILD)
+
+
+@pytest.mark.parametrize(
+    ("design", "cause"),
+    [
+        ({"n": 250, "count": 20}, "250 rows are few for 21 moments"),
+        ({"n": 200, "clusters": 20}, "20 clusters are few"),
+        ({"n": 200, "persistence": 0.7}, "independent windows are few"),
+        ({"n": 2000}, None),
+    ],
+)
+def test_summary_says_when_chi_squared_fails(design, cause):
+    notes = [n for n in small_samples.model(1, **design).fit().summary().notes if "trusted" in n]
+    assert [cause in note and "calibration='bootstrap'" in note for note in notes] == [True] * bool(
+        cause
+    )
+
+
+def test_summary_comments_on_engels_model():
+    data = sm.datasets.engel.load_pandas().data
+    result = GELModel("asinh(0.08*foodexp)/0.08 ~ income | poly(income, 4)", data).fit()
+    assert "cannot be trusted" in " ".join(result.summary().notes)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *itertools.product(["el", "etel", "gmm"], [{}, {"groups": "g"}]),
+        ("gmm", {"groups": "g", "weights": "w"}),
+        ("cue", {"weights": "w"}),
+    ],
+)
+def test_jackknife_is_that_of_refits(method, options, tmp_path):
+    formula = "y ~ x | z1 + z2"
+    data = iv_sample(2, 120 if "groups" in options else 40).assign(
+        g=lambda d: d.index % 40, w=lambda d: 1 + d.index % 4
+    )
+    result = GELModel(formula, data, **options).fit(method, cov_type="jackknife")
+    refits = [GELModel(formula, data[data.g != g], **options).fit(method).params for g in range(40)]
+    assert_close(result.cov_params(), 39 * np.cov(np.transpose(refits), ddof=0), 1e-5)
+    result.save(tmp_path / "fit.gel")
+    assert_close(gelresid.load(tmp_path / "fit.gel").bse, result.bse)
+
+
+def test_jackknife_of_a_mean_and_of_repeated_rows(iv):
+    counts = np.resize([1, 2, 3], 200)
+    result = GELModel("y ~ 1", iv, freq_weights=counts).fit(cov_type="jackknife")
+    assert_close(result.bse, [stats.sem(iv.y.repeat(counts))])
+
+
+def test_jackknife_that_fails_gives_no_number():
+    with pytest.warns(ConvergenceWarning, match="could not be fitted without"):
+        result = GELModel(
+            "y ~ 1", {"y": [0.0, 1, 3, 7], "z": [-1.0, 1, 2, 3]}, extra_moments=["z"]
+        ).fit(cov_type="jackknife")
+    assert result.bse.isna().all()
+    with pytest.raises(UnsupportedError, match="smoothed series"):
+        MODELS["smoothed"]().fit(cov_type="jackknife")
+
+
+@pytest.mark.parametrize("method", ["el", "cue"])
+def test_many_moments_is_newey_and_windmeijers(method):
+    model = small_samples.model(0, n=150, count=8)
+    result, data = model.fit(method, cov_type="many"), model._built.data
+    z, x = (sm.add_constant(data[names]).to_numpy() for names in (list(data.columns[2:]), ["x"]))
+
+    def criterion(params):
+        return (
+            model.fit(method, fixed=dict(zip(model.exog_names, params, strict=True)))
+            .overid_test()
+            .statistic
+            / 2
+        )
+
+    hessian = sm.tools.numdiff.approx_hess3(result.params.to_numpy(), criterion, 1e-3)
+    jacobian, moments = (
+        150 * (z.T * result.implied_probs.to_numpy()) @ x,
+        z.T * result.resid.to_numpy(),
+    )
+    half = np.linalg.solve(hessian, jacobian.T)
+    assert_close(result.cov_params(), half @ np.linalg.solve(moments @ moments.T, half.T), 1e-3)
+
+
+def test_many_moments_is_windmeijers_for_two_steps():
+    data = iv_sample(0, 60, heteroskedastic=True)
+    result = GELModel(IV, data).fit("gmm", cov_type="many")
+    z, x = (sm.add_constant(data[names]).to_numpy() for names in (["z1", "z2", "z3"], ["x"]))
+
+    def omega(params):
+        return (z.T * (data.y.to_numpy() - x @ params) ** 2) @ z
+
+    def influence(variance):
+        weighted = np.linalg.solve(variance, z.T @ x).T
+        return np.linalg.solve(weighted @ z.T @ x, weighted)
+
+    first = influence(z.T @ z) @ z.T @ data.y
+    pull = optimize.approx_fprime(first, lambda p: influence(omega(p)) @ z.T @ data.y, 1e-7)
+    before, after = (influence(v) @ omega(first) @ influence(v).T for v in (z.T @ z, omega(first)))
+    assert_close(
+        result.cov_params(), after + pull @ after + after @ pull.T + pull @ before @ pull.T, 1e-5
+    )
