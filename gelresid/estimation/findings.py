@@ -34,8 +34,8 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
     if held:
         message = (
             f"The moments are flat in {checks.listing(names[i] for i in held)} at the estimate, so "
-            "it has no Wald standard error, and the others are computed as if it were known. Use "
-            "lr_test() or profile_conf_int()."
+            "it has no Wald standard error. For it, use lr_test() or profile_conf_int(), with "
+            "calibration='bootstrap'."
         )
         findings.append(Finding(message, IdentificationWarning, tuple(held)))
     resting = sorted(region.on_bounds(run.resting).fixed)

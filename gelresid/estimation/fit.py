@@ -1,6 +1,6 @@
 """The frozen record of a fit, from which every later number is computed."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from gelresid.data.sampling import Sampling
 from gelresid.estimation import asymptotics, many
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.criteria import Criterion, FixedWeight, Point, make_criterion
+from gelresid.estimation.flatness import flat_among
 from gelresid.estimation.lagrangian import Derivatives, Weights
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region
@@ -18,6 +19,9 @@ from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
+
+# A move of this size in the criterion's curvature raises the criterion by 5e-5.
+_BESIDE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Fit:
     """A solution in the solver's coordinates.
 
     ``estimates`` are the parameters in the user's coordinates, and ``value`` the criterion.
-    ``held`` lists estimated parameters that first-order theory must treat as known.
+    ``held`` lists estimated parameters that have no Wald standard error.
     ``first_step`` is the estimate behind the weight matrix of two-step GMM, and
     ``two_stage`` says whether that was two-stage least squares. ``jackknife`` is that
     covariance, in the user's coordinates, if it was asked for.
@@ -159,6 +163,34 @@ class Fit:
         return self.region.directions_holding(self.held)
 
     @cached_property
+    def flat(self) -> list[int]:
+        """List the parameters that, like the asinh one at zero, act only through their square."""
+        if not self.held or not self.convergence.converged:
+            return []
+        return flat_among(self.held, self.expansion[1])
+
+    @cached_property
+    def regular(self) -> "Fit":
+        """Give the fit whose first-order theory allows for the error in the ``flat`` parameters.
+
+        Their squares are regular parameters, at the edge of their range. A hair's breadth from the
+        estimate, the derivative in a flat parameter points along that in its square.
+        """
+        if not self.flat:
+            return self
+        move = np.zeros(len(self.params))
+        move[self.flat] = _BESIDE / np.sqrt(self.expansion[1].hessian.diagonal()[self.flat])
+        if self.region.bounds and self.region.slack(self.params + move).min() < 0:
+            move = -move
+        held = tuple(position for position in self.held if position not in self.flat)
+        beside = replace(self, params=self.region.project(self.params + move), held=held)
+        with np.errstate(all="ignore"):
+            usable = (
+                np.isfinite(beside.plain.sigma).all() and beside.plain.sigma.diagonal().min() >= 0
+            )
+        return beside if usable else self
+
+    @cached_property
     def plain(self) -> Asymptotics:
         """Give the matrices from plain sample averages."""
         return asymptotics.average(self.units, self.plain_probs, self.directions)
@@ -182,7 +214,7 @@ class Fit:
         elif self.method.cov_type == "many":
             inner = self._for_many_moments() * self.sampling.overlap
         else:
-            inner = self.chosen.sigma / self.sampling.effective_size
+            inner = self.regular.chosen.sigma / self.sampling.effective_size
         covariance = basis @ inner @ basis.T * self.inflation
         if self.jackknife is not None:
             covariance = self.jackknife.copy()

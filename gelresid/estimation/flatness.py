@@ -1,10 +1,12 @@
 """Minima at which a parameter has no first-order effect, or which have a mirror image."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gelresid.estimation.criteria import Criterion
+from gelresid.estimation.lagrangian import Derivatives
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
@@ -23,12 +25,13 @@ def nonlinear_parameters(criterion: Criterion, region: Region) -> list[int]:
 
 def flat_parameters(run: Run, criterion: Criterion, region: Region) -> list[int]:
     """List the parameters that have no first-order effect on the moments at this point."""
-    information, hessian = run.derivatives.information, run.derivatives.hessian
-    return [
-        i
-        for i in nonlinear_parameters(criterion, region)
-        if information[i, i] <= _FLAT * hessian[i, i]
-    ]
+    return flat_among(nonlinear_parameters(criterion, region), run.derivatives)
+
+
+def flat_among(positions: Sequence[int], derivatives: Derivatives) -> list[int]:
+    """List those of some parameters whose information is nothing beside their curvature."""
+    information, hessian = derivatives.information, derivatives.hessian
+    return [i for i in positions if information[i, i] <= _FLAT * hessian[i, i]]
 
 
 def _same_moments(criterion: Criterion, run: Run, params: FloatArray) -> bool:

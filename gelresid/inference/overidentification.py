@@ -47,7 +47,10 @@ def overid_test(
             "moments a method other than 'gmm'."
         )
     if subset is None:
-        test = chi_squared(name, NULL, overid_statistic(fit, kind), fit.df_overid)
+        # A flat parameter is held back at the edge of its square's range, so it absorbs nothing.
+        # The bootstrap's samples may or may not end there, and need no such allowance.
+        unabsorbed = len(fit.flat) if fit.df_overid and calibration is None else 0
+        test = chi_squared(name, NULL, overid_statistic(fit, kind), fit.df_overid + unabsorbed)
         return test if calibration is None else calibration.test(Ratio(fit, fit.params), test)
     fit.require_converged("A test of some of the moments")
     names = fit.problem.names

@@ -55,7 +55,8 @@ def test_minimum_at_zero_still_gives_everything_but_a_wald_error():
     assert result.converged
     assert result.params["theta"] == 0
     known = transformed(3).fit(fixed={"theta": 0})
-    assert_allclose(result.bse, known.bse)
+    assert np.isnan(result.bse["theta"])
+    assert result.overid_test().pvalue == pytest.approx(known.overid_test().pvalue)
     assert_allclose(
         result.residual_cdf([0.5], bias_correct=True).to_frame(),
         known.residual_cdf([0.5], bias_correct=True).to_frame(),
