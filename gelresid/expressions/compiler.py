@@ -12,10 +12,11 @@ import numpy as np
 from gelresid import limits
 from gelresid.exceptions import FormulaError, UnsupportedError
 from gelresid.expressions import jets, limit_forms
-from gelresid.expressions.evaluator import Evaluator, needs_trial
+from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.expression import Differentiable, Exact, Fixed, Numerical
 from gelresid.expressions.jets import Jet
 from gelresid.expressions.nodes import Apply, Node, Residual, Shift, call
+from gelresid.expressions.row_dependence import is_row_wise, needs_trial
 from gelresid.expressions.values import unmarked
 from gelresid.numerics.arrays import FloatArray
 
@@ -146,7 +147,7 @@ class Compiler:
         """Give the evaluator, once the rows in use have taught it what a node needs."""
         if self.home is not None and node.has_rows:
             self.home.evaluate(node)
-            if needs_trial(node) and not self.home.is_row_wise(lambda rows: rows.value(node)):
+            if needs_trial(node) and not is_row_wise(self.home, lambda rows: rows.value(node)):
                 raise UnsupportedError(
                     f"{node.label} depends on the other rows, so it cannot be lagged together "
                     "with parameters. Compute it beforehand, as a column of the data."

@@ -1,7 +1,6 @@
 """The values, on some rows of a table, of the parts of an expression that involve no parameter."""
 
 import copy
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,15 +10,17 @@ import pandas as pd
 
 from gelresid import limits
 from gelresid.data import columns
-from gelresid.data.column_types import ColumnType, describe_blank_labels, kind_of
+from gelresid.data.column_types import ColumnType, describe_blank_labels
 from gelresid.data.table import Table
-from gelresid.exceptions import DataError, FormulaError, GELError, InputError
-from gelresid.expressions import logic
-from gelresid.expressions.factors import factor, relevel
+from gelresid.exceptions import DataError, FormulaError, InputError
+from gelresid.expressions import logic, passing
 from gelresid.expressions.missing import MissingRows
 from gelresid.expressions.nodes import Apply, Column, Constant, Node, Shift, call
-from gelresid.expressions.values import Basis, agree, has_length, pick, unmarked
+from gelresid.expressions.row_dependence import describe_order_dependence, draws_on_other_rows
+from gelresid.expressions.values import agree, has_length, pick, unmarked
 from gelresid.numerics.arrays import FloatArray, IntArray
+
+_SUMMARIES = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Timestamp, pd.Timedelta)
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,10 @@ class Evaluator:
         shared = {"missing": self.missing}
         return self.at(None, learnt=dict(self.learnt), strict=False, _shared=shared)
 
+    def afresh(self, positions: IntArray | None, **changes: Any) -> "Evaluator":
+        """Give an evaluator on some rows that has learnt nothing."""
+        return self.at(positions, learnt={}, _shared={}, **changes)
+
     def for_new_text(self) -> "Evaluator":
         """Give an evaluator on the same rows, for further expressions."""
         return replace(self, learnt=dict(self.learnt), notes={}, _shared={})
@@ -95,7 +100,8 @@ class Evaluator:
     def evaluate(self, node: Node) -> Any:
         """Evaluate a whole expression, learning from the rows as often as they are repeated."""
         if self.notes is not None and not self.is_new and node.has_rows:
-            self._check_order(node)
+            for note in describe_order_dependence(node, self):
+                self._note(note)
         if self.copies is None or not draws_on_other_rows(node):
             return self.value(node)
         if self.copies.sum() > limits.MAX_REPEATED_ROWS:
@@ -113,30 +119,6 @@ class Evaluator:
             )
         return own
 
-    def _check_order(self, node: Node) -> None:
-        """Note a term that goes by the order of the rows, where that order is not the data's."""
-        grouped = self.table.panel is not None or self.table.clusters is not None
-        trials = [(node, self)] * (grouped or self.positions is not None)
-        shifts = (part for part in node.walk() if isinstance(part, Shift) and grouped)
-        for part, rows in [*trials, *((s.operand, self.where_present(s.operand)) for s in shifts)]:
-            if not needs_trial(part):
-                continue
-            order = np.random.default_rng(0).permutation(rows.size)
-            try:
-                own = rows.at(rows.positions, learnt={}, _shared={}).value(part)
-                shuffled = rows.at(rows.rows[order], learnt={}, isolated=True, _shared={})
-                if not has_length(own, rows.size) or agree(pick(own, order), shuffled.value(part)):
-                    continue
-                if not grouped and agree(own, pick(self.scratch().value(part), self.rows)):
-                    continue
-            except GELError:
-                continue
-            self._note(
-                f"{part.label} goes by the order of the rows. It sees only the rows in use, and "
-                "knows nothing of panel, time or groups. Use lag() or diff(), or compute it "
-                "beforehand, as a column of the data."
-            )
-
     def numbers(self, node: Node) -> Any:
         """Evaluate an expression that must be a single number, or one for each row."""
         try:
@@ -151,32 +133,6 @@ class Evaluator:
                 f"one for each of the {self.size:,} rows. Several columns go in linear()."
             )
         return value[()]
-
-    def _subsets(self) -> Iterator[IntArray]:
-        order = np.arange(self.size)
-        yield from (order[: self.size // 2], order[self.size // 2 :][::-1])
-        yield from order[:: max(self.size // 6, 1), None]
-
-    @np.errstate(all="ignore")
-    def is_row_wise(self, compute: Callable[["Evaluator"], Any]) -> bool:
-        """Try whether values on parts of the rows, with what is learnt, are those on all."""
-        whole = compute(self)
-        if not has_length(whole, self.size):
-            return True
-        scale = whole if isinstance(whole, np.ndarray) and whole.dtype == float else None
-        for some in filter(len, self._subsets()):
-            try:
-                part = compute(self.at(self.rows[some], isolated=True))
-            except GELError:
-                # Many a sound function cannot take a single row.
-                if len(some) == 1:
-                    continue
-                return False
-            if not agree(pick(whole, some), part, scale) and (
-                len(some) > 1 or np.ndim(unmarked(part))
-            ):
-                return False
-        return True
 
     # Nodes
 
@@ -300,71 +256,28 @@ class Evaluator:
         """Evaluate a call with another value for its first argument."""
         return self._apply(node, [first, *map(self.value, node.arguments[1:])])
 
-    def _argument(self, takes: str, node: Node, value: Any) -> Any:
-        if takes == "terms":
-            return value
-        value = unmarked(value)
-        if takes == "numbers":
-            return value if value is None else columns.as_numbers(value, node.label)
-        if takes == "pandas" and node.has_rows and has_length(value, self.size) and value.ndim == 1:
-            return pd.Series(value, name=node.label, copy=True, dtype=value.dtype)
-        return value
-
-    def _in_own_precision(self, node: Apply, values: list[Any]) -> list[Any]:
-        """Undo the conversion of a column to doubles, where that would change the answer."""
-        if not node.function.compares and node.function.name != ".astype":
-            return values
-        operands = [
-            a.operand if isinstance(a, Shift) and not a.difference else a
-            for a in node.arguments
-            if a.has_rows
-        ]
-        if (
-            len(operands) != 1
-            or not isinstance(column := operands[0], Column)
-            or self.learnt[column].kind != "number"
-        ):
-            return values
-        types = [self.learnt[column].dtype, self.fetch(column).dtype]
-        if not node.function.compares:
-            # As text, the integer 24 is not "24.0".
-            return (
-                [values[0].astype("Int64"), *values[1:]]
-                if types[0].kind in "iu" and values[1:] in ([str], ["str"], ["string"])
-                else values
-            )
-        if any(dtype.kind == "f" and dtype.itemsize == 4 for dtype in types):
-            # The single-precision 2.7 is not the double one.
-            return [np.asarray(v, np.float32)[()] if kind_of(v) == "number" else v for v in values]
-        return values
-
     def _apply(self, node: Apply, values: list[Any], state: dict[str, Any] | None = None) -> Any:
         function, legacy = node.function, self.table.legacy
+        compute = function.compute
+        if function.reach == "learn":
+            compute = partial(compute, state={} if state is None else state)
         try:
-            values = [
-                self._argument(function.takes, *pair)
-                for pair in zip(node.arguments, values, strict=True)
-            ]
-            if function.takes == "variable" and kind_of(values[0]) != "date":
-                values[0] = columns.as_numbers(values[0], node.arguments[0].label)
-            values = values if legacy else self._in_own_precision(node, values)
-            checked = function.compares and len(values) > 1 and not legacy
-            if checked:
+            values = passing.as_taken(node, values, self.size)
+            column = None if legacy else passing.column_whose_type_matters(node)
+            if column is not None and (fitted := self.learnt[column]).kind == "number":
+                values = passing.in_own_precision(
+                    node, values, fitted.dtype, self.fetch(column).dtype
+                )
+            compared = values[:2] if function.compares and not legacy else []
+            if len(compared) == 2:
                 doubts = self.notes is not None and not self.is_new
                 doubts = doubts and node not in self.missing.selectors
                 self._note(logic.check_comparison(node, values, doubts))
-            learns = function.reach == "learn"
-            compute = (
-                partial(function.compute, state={} if state is None else state)
-                if learns
-                else function.compute
-            )
             with np.errstate(all="ignore"):
                 result = call(compute, values, node.keywords)
-            if checked:
-                return logic.undefined_where(
-                    result, *values[: 1 if function.compares == "membership" else 2]
-                )
+            result = logic.undefined_where(
+                result, *compared[: 1 if function.compares == "membership" else 2]
+            )
         except InputError as error:
             raise type(error)(f"In {node.label}: {error}") from None
         except Exception as error:
@@ -372,47 +285,4 @@ class Evaluator:
                 f"Evaluating {node.label} failed with {type(error).__name__}: {str(error)[:300]}. "
                 "Check its arguments, and that its columns hold numbers."
             ) from error
-        return result if function.listed else _private(result)
-
-
-_SUMMARIES = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Timestamp, pd.Timedelta)
-
-
-def _private(result: Any) -> Any:
-    """Copy what a function of the user's returned, which the user may still hold."""
-    if isinstance(result, dict) and result and all(np.ndim(part) == 1 for part in result.values()):
-        return Basis({name: np.array(columns.as_numbers(part)) for name, part in result.items()})
-    return np.array(result) if isinstance(result, np.ndarray) else result
-
-
-def _calls(node: Node) -> Iterator[Apply]:
-    parts = node.walk(stop=lambda part: isinstance(part, Shift))
-    return (part for part in parts if isinstance(part, Apply) and part.has_rows)
-
-
-def needs_trial(node: Node) -> bool:
-    """Tell whether only trying can show that an expression's rows are independent."""
-    return any(
-        part.function.reach == "unknown"
-        or (part.moves and part.function.rule is None and not part.function.listed)
-        for part in _calls(node)
-    )
-
-
-def draws_on_other_rows(node: Node) -> bool:
-    """Tell whether, by the table, the values of an expression may depend on other rows' values."""
-
-    def draws(part: Apply) -> bool:
-        if part.function.compares:
-            return (
-                any(argument.has_rows for argument in part.arguments[1:])
-                and part.function.reach != "own"
-            )
-        if part.function.name == "poly":
-            named = dict(zip(reversed(part.keywords), reversed(part.arguments), strict=False))
-            raw = named.get("raw") or (part.arguments[2:] or (None,))[0]
-            return not (isinstance(raw, Constant) and raw.value is True)
-        # The levels of a factor do not change what a row's label is.
-        return part.function.reach != "own" and part.function.compute not in (factor, relevel)
-
-    return any(map(draws, _calls(node)))
+        return result if function.listed else passing.private(result)

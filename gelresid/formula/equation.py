@@ -11,9 +11,10 @@ from gelresid.data import columns
 from gelresid.data.rows import Rows, describe_missing
 from gelresid.exceptions import DataError, DataWarning, FormulaError, UnsupportedError, warn
 from gelresid.expressions.compiler import Compiler, Spike
-from gelresid.expressions.evaluator import Evaluator, draws_on_other_rows, needs_trial
+from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.expression import Differentiable, Expression, Input, Variable
 from gelresid.expressions.nodes import Apply, Index, Node, Parameter, Residual, Shift
+from gelresid.expressions.row_dependence import draws_on_other_rows, is_row_wise, needs_trial
 from gelresid.expressions.validation import require_defined, rows_are_apart
 from gelresid.formula.indexes import LinearIndex, list_variables
 from gelresid.formula.parameters import Parameters
@@ -163,7 +164,7 @@ def _uses_statistic(node: Node, evaluator: Evaluator) -> bool:
         if (
             not part.moves
             and needs_trial(part)
-            and not evaluator.is_row_wise(methodcaller("value", part))
+            and not is_row_wise(evaluator, methodcaller("value", part))
         ):
             return True
     return False

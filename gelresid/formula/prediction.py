@@ -8,8 +8,9 @@ import pandas as pd
 from gelresid.data import columns, frames
 from gelresid.data.table import Table
 from gelresid.exceptions import DataWarning, UnsupportedError, warn
-from gelresid.expressions.evaluator import Evaluator, needs_trial
+from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.nodes import Index, Node, Shift
+from gelresid.expressions.row_dependence import is_row_wise, needs_trial
 from gelresid.formula.equation import Equation
 from gelresid.numerics.arrays import FloatArray
 
@@ -27,7 +28,7 @@ def _require_row_wise(equation: Equation, params: FloatArray) -> None:
             rows = fitted if node.moves else fitted.where_present(node.operand)
             trials.append((node.operand, rows))
     for node, rows in trials:
-        if needs_trial(node) and not rows.is_row_wise(partial(_values, equation, node, params)):
+        if needs_trial(node) and not is_row_wise(rows, partial(_values, equation, node, params)):
             raise UnsupportedError(
                 "A term on the right side depends on the other rows, as a rank or a group's mean "
                 "does, so new rows cannot be put on the same footing. Compute it beforehand, as a "

@@ -17,6 +17,7 @@ from gelresid.expressions.function import Function
 from gelresid.expressions.nodes import Apply, Column, Constant, Node, Parameter, Residual, Shift
 from gelresid.formula.labels import Labels, name_of
 from gelresid.formula.parser import Syntax, too_deep
+from gelresid.formula.shifts import read_shift
 from gelresid.formula.variables import ABSENT, Variables, has_rows, numpy_spelling
 
 _COLLECTIONS = {"list": "[,]", "tuple": "(,)", "dict": "{:}", "slice": "[:]", "subscript": "[]"}
@@ -47,6 +48,7 @@ class Scope:
         self.used: set[str] = set()
         self._names: dict[str, Node] = {}
         self._calls: dict[str, Node] = {}
+        self._shifted_calls: dict[str, Node] = {}
         self._depth = 0
         self._picking = False
 
@@ -309,52 +311,21 @@ class Scope:
 
     # Lags
 
-    def shift_arguments(self, syntax: Syntax) -> tuple[Syntax, list[int], int]:
-        """Give what a lag, lead or difference shifts, by how many periods, and how many times."""
-        given = dict(
-            zip(
-                ("x", "k", "differences"),
-                syntax.parts[1 : len(syntax.parts) - len(syntax.value)],
-                strict=False,
-            )
-        )
-        for keyword, part in zip(reversed(syntax.value), reversed(syntax.parts), strict=False):
-            given["k" if keyword in ("n", "lag") else keyword] = part
-        allowed = {"x", "k", "differences"} if syntax.callee == "diff" else {"x", "k"}
-        if "x" not in given or set(given) - allowed or len(given) != len(syntax.parts) - 1:
-            raise FormulaError(
-                f"{syntax.callee}() takes an expression and a number of periods, as in "
-                f"{syntax.callee}(log(x), 2).{syntax.token.pointer}"
-            )
-        periods, times = (
-            checks.as_list(self.constant(given[key], f"The {role}")) if key in given else [1]
-            for key, role in (("k", "number of periods"), ("differences", "order of a difference"))
-        )
-        whole = all(
-            checks.is_number(count) and count % 1 == 0
-            for count in periods[: limits.MAX_TERMS] + times
-        )
-        if (
-            not whole
-            or not 0 < len(periods) <= limits.MAX_TERMS
-            or len(times) != 1
-            or not 0 < times[0] <= limits.MAX_DEGREE
-        ):
-            raise FormulaError(
-                f"{syntax.callee}() takes a whole number of periods, or up to {limits.MAX_TERMS:,} "
-                "of them as in 1:2, and an order from 1 to "
-                f"{limits.MAX_DEGREE}.{syntax.token.pointer}"
-            )
-        return given["x"], list(map(int, periods)), int(times[0])
-
     def _shift(self, syntax: Syntax, label: str) -> Node:
-        operand, periods, times = self.shift_arguments(syntax)
+        operand, periods, times = read_shift(syntax, self.constant)
         if len(periods) > 1:
             raise FormulaError(
                 f"{label} is several columns, so it must stand by itself in a list of terms. Put "
                 "any function inside it, as in lag(log(x), 1:2)."
             )
         node = self.resolve(operand)
+        if not node.moves and self._calls is not self._shifted_calls:
+            # What a lag shifts learns from all rows, so it shares no node with the rows in use.
+            unshifted, self._calls = self._calls, self._shifted_calls
+            try:
+                node = self.resolve(operand)
+            finally:
+                self._calls = unshifted
         for _ in range(times):
             node = Shift(
                 label,

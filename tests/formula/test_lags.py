@@ -249,3 +249,13 @@ def test_term_that_goes_by_row_order_is_noticed(firms, terms, panel):
 def test_gaps_that_come_from_the_spelling_of_periods_are_noticed(mixed, periods):
     with pytest.warns(DataWarning, match="One period of 't' is taken to be.*number the periods"):
         GELModel("y ~ lag(x)", mixed.assign(t=periods), time="t")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["I((x - mean(x))^2) + lag((x - mean(x))^2)", "lag((x - mean(x))^2) + I((x - mean(x))^2)"],
+)
+def test_lagged_statistic_is_learnt_apart_in_any_order(mixed, terms):
+    mixed.loc[0, "x"] = 9.0
+    now, before = (mixed.x - mixed.x[1:].mean()) ** 2, (mixed.x - mixed.x.mean()).shift() ** 2
+    assert_regression(GELModel(f"y ~ {terms}", mixed).fit(), mixed.y, now, before)
