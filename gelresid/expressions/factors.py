@@ -76,7 +76,11 @@ def as_fitted(factor: Factor, levels: list[Any], subject: str) -> Factor:
 
 def _listed(items: Any, argument: str) -> list[Any]:
     items = items if hasattr(items, "__len__") and not isinstance(items, str) else [items]
-    limits.check_design(1, len(items), f"these {argument}", f"Give fewer {argument}.")
+    if len(items) > limits.MAX_COLUMNS:
+        raise FormulaError(
+            f"There are {len(items):,} {argument}; the limit is {limits.MAX_COLUMNS:,} columns. "
+            "Give fewer."
+        )
     items = items.tolist() if hasattr(items, "tolist") else list(items)
     if len(set(items)) < len(items):
         raise FormulaError(f"The {argument} must be distinct. Remove the repeats.")

@@ -42,6 +42,9 @@ DESIGNS = {
 LARGE = {
     "2,000 rows, 4 instruments": partial(model, n=2000),
     "the same, χ²(1) errors": partial(model, n=2000, errors="skewed"),
+    "300 rows, 4 instruments, χ²(1) errors": partial(model, n=300, errors="skewed"),
+    "1,000 rows, 20 instruments": partial(model, n=1000, count=20),
+    "70 clusters of 10 rows": partial(model, n=700, clusters=70),
 }
 
 
