@@ -63,9 +63,26 @@ class Asymptotics:
         return quadratic(self.precision, self.mean)
 
 
+def balanced_weights(units: Evaluated, weights: FloatArray) -> FloatArray:
+    """Change weights so that the moments sum to zero, as continuous updating does.
+
+    A sum with these is net of its regression on the moments, so the Jacobian is then the same
+    whatever function of the parameters the moments are multiplied by.
+    """
+    return weights * (1 - units.project(invert(units.cross(weights)) @ units.total(weights)))
+
+
 def average(
-    units: Evaluated, probs: FloatArray, directions: FloatArray, plain: FloatArray | None = None
+    units: Evaluated,
+    probs: FloatArray,
+    directions: FloatArray,
+    plain: FloatArray | None = None,
+    balanced: bool = False,
 ) -> Asymptotics:
-    """Average with probabilities; the mean of the moments takes the ``plain`` ones."""
+    """Average with probabilities; the mean of the moments takes the ``plain`` ones.
+
+    ``balanced`` takes the Jacobian of a single sample with ``balanced_weights``.
+    """
     mean = units.total(probs if plain is None else plain)
-    return Asymptotics(mean, units.jacobian(probs), units.cross(probs), directions)
+    jacobian = units.jacobian(balanced_weights(units, probs) if balanced else probs)
+    return Asymptotics(mean, jacobian, units.cross(probs), directions)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gelresid.estimation.asymptotics import Asymptotics
+from gelresid.estimation.asymptotics import Asymptotics, balanced_weights
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import UnsupportedError
 from gelresid.numerics.arrays import FloatArray
@@ -55,7 +55,10 @@ def second_order_bias(fit: Fit) -> Bias:
             "smoothed time series. Use the estimates without correction."
         )
     units, probs, terms = fit.units, fit.plain_probs, fit.plain
-    hessians = [(terms.sigma * units.curvature(axis, probs)).sum() for axis in np.eye(units.width)]
+    weights = balanced_weights(units, probs) if fit.balanced else probs
+    hessians = [
+        (terms.sigma * units.curvature(axis, weights)).sum() for axis in np.eye(units.width)
+    ]
     spread = (units.values * (terms.annihilator @ units.values)).sum(axis=0)
     skewness = units.total(probs * spread)
     zeta = -0.5 * np.array(hessians) + _jacobians_times(fit, terms.influence)

@@ -14,6 +14,8 @@ from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
+_DRIFTED = 1e-6
+
 
 def _row_values(problem: Problem, params: FloatArray) -> FloatArray:
     with np.errstate(all="ignore"):
@@ -56,6 +58,13 @@ def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Findi
         )
         findings.append(Finding(message, IdentificationWarning))
     return rebased(problem, params, whitening.kept), findings
+
+
+def has_drifted(problem: Problem, omega: FloatArray) -> bool:
+    """Tell whether moments that were orthonormal at the start now nearly repeat each other."""
+    if problem.mixing is None or not np.isfinite(omega).all():
+        return False
+    return bool(np.linalg.eigvalsh(linalg.unit_diagonal(omega)[0])[0] < _DRIFTED)
 
 
 def require_full_rank(problem: Problem, omega: FloatArray) -> None:

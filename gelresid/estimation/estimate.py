@@ -8,19 +8,24 @@ from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
 from gelresid.estimation import conditioning, identification, starts
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, Profile, make_criterion
+from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.search import Outcome, search
+from gelresid.estimation.valley import follow_valley
 from gelresid.estimation.verification import conclude, outside_hull
-from gelresid.exceptions import IdentificationError
+from gelresid.exceptions import IdentificationError, IdentificationWarning
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)
+_GMM_HAS_UNITS = (
+    "Two-step GMM gives this model other estimates in other units, or from another origin, of the "
+    "data, because its parameters can then rescale the moments. Use method='cue' or 'el'."
+)
 
 
 @np.errstate(all="ignore")
@@ -38,6 +43,7 @@ def estimate(
     for start in candidates:
         identification.require_imperfect_fit(problem, start)
     candidates = with_fixed_scale(problem, region, candidates)
+    written = problem
     problem, findings = conditioning.condition(problem, candidates[0])
     _require_enough_moments(problem, region)
     if smoothing is not None:
@@ -48,14 +54,30 @@ def estimate(
         candidates = [first_step, *candidates]
     criterion = make_criterion(problem, method, first_step)
     outcome = _search(criterion, region, candidates, method)
+    if (end := _drifted_end(outcome, problem)) is not None:
+        # Moments of different degrees change in relative size with the units and the parameters.
+        kept = [written.names.index(name) for name in problem.names]
+        problem = conditioning.rebased(replace(written, sampling=problem.sampling), end, kept)
+        criterion = make_criterion(problem, method, first_step)
+        outcome = _search(criterion, region, [end, outcome.run.point.params, *candidates], method)
     signs = problem.parameters.start.copy()
     signs[list(given)] = list(given.values())
     fit, found = conclude(outcome, criterion, region, method, (candidates[-1], signs))
     findings += found
+    if method.family == "gmm" and fit.balanced:
+        findings.append(Finding(_GMM_HAS_UNITS, IdentificationWarning))
     notes = tuple(
         finding.message for finding in findings if finding.message != fit.convergence.message
     )
     return replace(fit, first_step=first_step, two_stage=two_stage, notes=notes), findings
+
+
+def _drifted_end(outcome: Outcome, problem: Problem) -> FloatArray | None:
+    """Give the lowest end of a run, if rounding is a danger there in the moments' present basis."""
+    ends = [outcome.run, *(run for run in outcome.runs if run and run.status == "stalled")]
+    point = min((run.point for run in ends), key=lambda point: point.value)
+    drifted = point.inner is not None and conditioning.has_drifted(problem, point.inner.omega)
+    return point.params if drifted else None
 
 
 def _require_enough_moments(problem: Problem, region: Region) -> None:
@@ -88,6 +110,9 @@ def first_step_of(
     """Give two-stage least squares, or CUE where that is undefined or runs away."""
     if problem.instrumental:
         run = starts.fixed_weight_run(problem, region, candidates[-1], 1e-9)
+        if run is not None and run.status == "iterations":
+            two_stage = FixedWeight(problem, np.eye(len(problem.names)))
+            run = follow_valley(two_stage, region, run, run.iterations + 15, 1e-9)
         if run is not None:
             identification.require_imperfect_fit(problem, run.point.params)
         if run is not None and run.converged:

@@ -1,6 +1,7 @@
 """Paths from a start outside the convex hull of the moments to one inside it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from gelresid.estimation.carriers import CUE, EL
 from gelresid.estimation.criteria import Profile
 from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region
-from gelresid.moments.evaluated import Evaluated, Padded
+from gelresid.moments.evaluated import Evaluated, Mapped, Padded
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -16,6 +17,7 @@ from gelresid.numerics.arrays import FloatArray
 _ADJUSTMENTS = (1.0, 0.03, 1e-3)
 # How far the added points lie from zero, in standard deviations of the moments.
 _RADII = (3.0, 0.5, 0.1, 0.02, 3e-3, 3e-4)
+_SHARES = (1e-2, 1e-3, 1e-4, 1e-5)
 
 
 class _Relaxed(Profile):
@@ -32,6 +34,45 @@ class _Relaxed(Profile):
 
     def units(self, params: FloatArray) -> Evaluated:
         return Padded(self.problem.units(params), self.points)
+
+
+@dataclass(frozen=True)
+class _Mirror:
+    """Follows the units by their negatives, shrunk to some ``share`` of their length."""
+
+    n_units: int
+    share: float
+
+    def to_units(self, values: FloatArray) -> FloatArray:
+        return np.concatenate([values, -self.share * values], axis=-1)
+
+    def to_rows(self, weights: FloatArray) -> FloatArray:
+        own, mirrored = np.split(weights, 2)
+        return own - self.share * mirrored
+
+
+class _Mirrored(Profile):
+    """EL with a small mirror image of every unit, so that zero is always inside the hull.
+
+    Fixed points draw a run to wherever the moments shrink, as they do where two equations become
+    one. These shrink with the moments, and so do not.
+    """
+
+    def __init__(self, problem: Problem, share: float) -> None:
+        super().__init__(problem, EL)
+        self.mirror = _Mirror(2 * problem.sampling.n_units, share)
+        self.counts = np.tile(problem.sampling.frequencies, 2)
+
+    def units(self, params: FloatArray) -> Evaluated:
+        return Mapped(self.problem.units(params), self.mirror)
+
+
+def by_mirroring(problem: Problem, region: Region, start: FloatArray) -> Iterator[FloatArray]:
+    """Minimise mirrored EL, with ever smaller images."""
+    for share in _SHARES:
+        if (run := descend(_Mirrored(problem, share), region, start, 20, 1e-2)) is None:
+            return
+        yield (start := run.point.params)
 
 
 def _by_finite_criteria(

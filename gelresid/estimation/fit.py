@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gelresid.data.sampling import Sampling
-from gelresid.estimation import asymptotics, many
+from gelresid.estimation import asymptotics, many, normalisation
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.criteria import Criterion, FixedWeight, Point, make_criterion
 from gelresid.estimation.flatness import flat_among
@@ -191,9 +191,20 @@ class Fit:
         return beside if usable else self
 
     @cached_property
+    def balanced(self) -> bool:
+        """Tell whether the Jacobian needs balanced weights to be free of the data's units."""
+        if not self.convergence.converged or len(self.problem.names) == self.directions.shape[1]:
+            return False
+        return normalisation.depends_on_units(
+            self.problem, self.region, self.params, self.directions
+        )
+
+    @cached_property
     def plain(self) -> Asymptotics:
         """Give the matrices from plain sample averages."""
-        return asymptotics.average(self.units, self.plain_probs, self.directions)
+        return asymptotics.average(
+            self.units, self.plain_probs, self.directions, balanced=self.balanced
+        )
 
     @cached_property
     def chosen(self) -> Asymptotics:
@@ -201,7 +212,9 @@ class Fit:
         if self.method.cov_type != "implied":
             return self.plain
         probs = shrink_probabilities(self.unit_probs, self.plain_probs)
-        return asymptotics.average(self.units, probs, self.directions, self.plain_probs)
+        return asymptotics.average(
+            self.units, probs, self.directions, self.plain_probs, self.balanced
+        )
 
     @cached_property
     def covariance(self) -> FloatArray:

@@ -79,7 +79,7 @@ def _uncorrelated(derivatives: Derivatives, directions: FloatArray) -> FloatArra
     return directions / scale @ np.linalg.eigh(scaled)[1]
 
 
-def _newton_step(
+def _free_step(
     derivatives: Derivatives, directions: FloatArray, value: float, flip: float = 1.0
 ) -> Step:
     """Take Newton's step where the criterion is convex, and go downhill where it is not."""
@@ -100,18 +100,16 @@ def _newton_step(
     return Step(frame @ lengths, length, float(curvatures[0]))
 
 
-def _bounded_step(derivatives: Derivatives, region: Region, point: Point, crawling: bool) -> Step:
+def newton_step(derivatives: Derivatives, region: Region, point: Point, crawling: bool) -> Step:
     """Step within the bounds, resting on those that the criterion presses against."""
     touching = np.flatnonzero(region.slack(point.params) <= 0).tolist() if region.bounds else []
     if not touching:
         free = _uncorrelated(derivatives, region.directions) if crawling else region.directions
-        return _newton_step(derivatives, free, point.value)
+        return _free_step(derivatives, free, point.value)
 
     def attempt(resting: list[int]) -> tuple[Step, list[int]]:
         for flip in (1.0, -1.0):
-            step = _newton_step(
-                derivatives, region.on_bounds(resting).directions, point.value, flip
-            )
+            step = _free_step(derivatives, region.on_bounds(resting).directions, point.value, flip)
             rates = region.approach(step.move)
             if not (blocked := [i for i in touching if rates[i] > 0 and i not in resting]):
                 break
@@ -164,9 +162,14 @@ def _move(
     return params + length * step.move, length
 
 
-def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, tol: float) -> Run:
-    """Descend from a feasible point until the Newton step is under ``tol`` standard errors."""
-    previous, status, iterations = np.inf, "iterations", 0
+def minimise(
+    criterion: Criterion, region: Region, point: Point, maxiter: int, tol: float, done: int = 0
+) -> Run:
+    """Descend from a feasible point until the Newton step is under ``tol`` standard errors.
+
+    ``done`` counts the steps that led to the point.
+    """
+    previous, status, iterations = np.inf, "iterations", done
     while True:
         derivatives = criterion.expand(point)
         if (
@@ -176,7 +179,7 @@ def minimise(criterion: Criterion, region: Region, point: Point, maxiter: int, t
             or derivatives.unit <= 0
         ):
             return Run(point, derivatives, "stalled", iterations, np.inf, np.nan, ())
-        step = _bounded_step(derivatives, region, point, iterations >= _CRAWLING)
+        step = newton_step(derivatives, region, point, iterations >= _CRAWLING)
         distance = step.length / math.sqrt(derivatives.unit)
         arrived = distance <= tol or previous / 2 <= distance <= _ROUNDING_DISTANCE
         if arrived and point.exact:

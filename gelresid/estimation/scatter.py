@@ -1,6 +1,7 @@
 """Further starts, scattered around a doubtful minimum."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
 _MOST_DIRECTIONS = 6
+# The shape of the gamma law of random weights, which leaves many rows with hardly any.
+_UNEVEN = 0.4
 
 
 def rescaled_starts(
@@ -21,6 +24,16 @@ def rescaled_starts(
     if len(problem.linear) < len(start):
         for factor in factors:
             yield solve_linear(problem, region, start * factor)
+
+
+def reweighted_starts(
+    problem: Problem, region: Region, start: FloatArray, rng: np.random.Generator
+) -> Iterator[FloatArray]:
+    """Estimate the linear parameters again and again, with uneven random weights on the rows."""
+    while problem.linear:
+        weights = rng.gamma(_UNEVEN, size=problem.sampling.n_rows)
+        reweighted = replace(problem, sampling=replace(problem.sampling, weights=weights))
+        yield solve_linear(reweighted, region, start)
 
 
 def scattered_starts(

@@ -11,10 +11,11 @@ from gelresid.estimation import scatter
 from gelresid.estimation import starts as starting
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
-from gelresid.estimation.feasibility import towards_hull
+from gelresid.estimation.feasibility import by_mirroring, towards_hull
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, metric, step_jointly
 from gelresid.estimation.region import Region
+from gelresid.estimation.valley import descend_in_any_units
 from gelresid.exceptions import GELError
 from gelresid.numerics.arrays import FloatArray
 
@@ -29,6 +30,8 @@ _RUNNING_OFF = 1e-3
 _FAR = 30.0
 # A minimum this many standard errors from a verified one must lower LR by this much to replace it.
 _REMOTE, _DECISIVE = 10.0, 20.0
+# The last search for a feasible point ends after a few starts, unless they show that there is one.
+_FEW, _MANY = 12, 24
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,12 @@ def attempt(
     guess: FloatArray | None = None,
 ) -> Run | None:
     """Minimise from a start, first moving to a feasible one if need be."""
-    run = descend(criterion, region, start, method.maxiter, method.tol, guess)
+    run = descend_in_any_units(criterion, region, start, method.maxiter, method.tol, guess)
     if run is not None or not region.n_free:
         return run and past_infinity(run, criterion, region, method)
     for nearer in towards_hull(criterion.problem, region, start):
-        if (run := descend(criterion, region, nearer, method.maxiter, method.tol)) is not None:
+        run = descend_in_any_units(criterion, region, nearer, method.maxiter, method.tol)
+        if run is not None:
             return run
     return None
 
@@ -176,11 +180,13 @@ class _Exploration:
         if rescue:
             run = attempt(criterion, region, start, rough)
         else:
-            run = descend(criterion, region, start, rough.maxiter, rough.tol)
+            run = descend_in_any_units(criterion, region, start, rough.maxiter, rough.tol)
         if run is None or not run.converged or not better(run, self.best):
             return run
         steps, point = method.maxiter - run.iterations, run.point
-        rest = descend(criterion, region, point.params, steps, method.tol, point.multipliers)
+        rest = descend_in_any_units(
+            criterion, region, point.params, steps, method.tol, point.multipliers
+        )
         return rest and replace(rest, iterations=run.iterations + rest.iterations)
 
     def _is_remote(self, run: Run) -> bool:
@@ -195,16 +201,55 @@ class _Exploration:
         gain = 2 * (best.point.value - run.point.value) / problem.sampling.overlap
         return not distance < _REMOTE and not (run.converged and gain > _DECISIVE)
 
-    def explore(self, start: FloatArray, rescue: bool = False) -> None:
-        """Run from one more start; with ``rescue``, even from an infeasible one."""
+    def explore(self, start: FloatArray, rescue: bool = False, trusted: bool = False) -> None:
+        """Run from one more start; with ``rescue``, even from an infeasible one.
+
+        The minimum that a ``trusted`` start leads to is never set aside as remote.
+        """
         # A user's function may fail at parameters that the user never proposed.
         with contextlib.suppress(GELError):
             run = self._run(start, rescue)
-            if run is not None and self._is_remote(run):
+            if run is not None and not (trusted and run.converged) and self._is_remote(run):
                 self.remote.append(run)
                 return
             self.runs.append(run)
             self.best = run if better(run, self.best) else self.best
+
+    def seek_hull(self, start: FloatArray) -> None:
+        """Look for a feasible point by mirroring, from a start and from reweighted estimates."""
+        problem, region = self.criterion.problem, self.region
+        # The stream is fixed, so that a fit without a seed is the same each time.
+        others = scatter.reweighted_starts(problem, region, start, np.random.default_rng(0))
+        for number, origin in enumerate(itertools.islice(itertools.chain([start], others), _MANY)):
+            if self.best is None and number >= _FEW:
+                return
+            with contextlib.suppress(GELError):
+                for nearer in by_mirroring(problem, region, origin):
+                    if self.criterion.evaluate(nearer, accuracy=0.1) is not None:
+                        self.explore(nearer, trusted=True)
+                        break
+
+
+def _resolve_doubt(state: _Exploration, starts: Sequence[FloatArray], fresh: bool) -> None:
+    """Try further starts; ``fresh`` says that the first run came from the first of ``starts``."""
+    criterion, region, problem = state.criterion, state.region, state.criterion.problem
+    # A start from stages has no better claim than the user's own to be near the minimum meant.
+    trusted = fresh and not problem.instrumental
+    for start in starts[fresh:]:
+        state.explore(start, rescue=True, trusted=trusted)
+    for start in _distinct(criterion, starting.joint_start(problem, region, starts[-1]), starts):
+        state.explore(start, rescue=True, trusted=trusted)
+    further = _further_starts(criterion, region, starts[-1], state.best)
+    for number, start in enumerate(_distinct(criterion, further)):
+        state.explore(start, rescue=state.best is None and number % 5 == 0)
+    if state.best is None:
+        estimates = starting.fixed_weight_starts(problem, region, starts[0])
+        for start in _distinct(criterion, estimates, starts):
+            state.explore(start, rescue=True)
+            if state.best is not None and state.best.converged:
+                break
+    if state.best is None and not problem.instrumental:
+        state.seek_hull(starts[-1])
 
 
 @np.errstate(all="ignore")
@@ -223,17 +268,7 @@ def search(
     )
     state = _Exploration(criterion, region, method, first)
     if region.n_free and doubtful(first, criterion, region):
-        for start in starts[known is None :]:
-            state.explore(start, rescue=True)
-        further = _further_starts(criterion, region, starts[-1], state.best)
-        for number, start in enumerate(_distinct(criterion, further)):
-            state.explore(start, rescue=state.best is None and number % 5 == 0)
-        if state.best is None:
-            estimates = starting.fixed_weight_starts(criterion.problem, region, starts[0])
-            for start in _distinct(criterion, estimates, starts):
-                state.explore(start, rescue=True)
-                if state.best is not None and state.best.converged:
-                    break
+        _resolve_doubt(state, starts, known is None)
     elif region.n_free and first is not None and _prone_to_close_minima(first, criterion):
         nearby = scatter.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
         shrunk = scatter.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))

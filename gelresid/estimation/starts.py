@@ -187,6 +187,15 @@ def fixed_weight_starts(
                 yield found
 
 
+def joint_start(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
+    """Give one GMM step on all the moments as written, which stages would not have led to."""
+    if not problem.instrumental:
+        with contextlib.suppress(GELError):
+            run = fixed_weight_run(problem.only(problem.parts), region, params, 1e-3)
+            if run is not None and run.converged:
+                yield run.point.params
+
+
 def _approach(
     problem: Problem, region: Region, params: FloatArray, moving: Collection[int]
 ) -> FloatArray:
@@ -214,6 +223,26 @@ def _blockwise(problem: Problem, region: Region, params: FloatArray) -> FloatArr
     return _approach(problem, region, params, range(len(params)))
 
 
+def _with_curved_held(problem: Problem, region: Region, params: FloatArray) -> FloatArray | None:
+    """Solve for the parameters that the first block is linear in; None unless that comes close.
+
+    GMM can drive the others to wherever they shrink the moments, which depends on the data's units.
+    """
+    block = problem.parts[0]
+    curved = block.curved(params)
+    if not curved or not (moving := block.positions.difference(curved, problem.linear)):
+        return None
+    stage = Stage((block,), block.positions, moving)
+    for _ in range(2):
+        terms = _linearise(stage, params, problem.sampling.base_probs)
+        if not np.isfinite(terms).all():
+            return None
+        held = [i for i in range(len(params)) if i in curved or i not in block.positions]
+        params = _least_squares(terms, region, params, held)
+    close = _is_close(problem, cue_statistic(problem, params), region.n_free)
+    return params if close and _is_feasible(problem, params) else None
+
+
 def starts_from(
     problem: Problem, region: Region, origin: FloatArray, held: Collection[int] = ()
 ) -> list[FloatArray]:
@@ -233,6 +262,8 @@ def starts_from(
         starts.append(solve_linear(problem, region, origin))
     if problem.affine:
         return starts
+    if (partial := _with_curved_held(problem, region, starts[-1])) is not None:
+        return [partial, *starts]
     if usable:
         # A rejected model can have several minima, so a usable start keeps its neighbourhood.
         run = fixed_weight_run(problem, region, starts[-1], 1e-3)

@@ -9,12 +9,28 @@ from gelresid.estimation.fit import Fit
 from gelresid.exceptions import UnsupportedError
 from gelresid.moments.blocks import Instrumented
 from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
 
 COLUMNS = ["partial_r2", "f_statistic", "df", "pvalue"]
 
 
+def _regress(
+    responses: FloatArray, regressors: FloatArray, probs: FloatArray | float
+) -> FloatArray:
+    """Give a row of least-squares coefficients for each response, in any units."""
+    root = np.sqrt(probs)
+    scale = np.linalg.norm(regressors * root, axis=1)
+    scale[scale == 0] = 1.0
+    design = (regressors * root).T / scale
+    return np.linalg.lstsq(design, (responses * root).T, rcond=None)[0].T / scale
+
+
 def first_stage(fit: Fit) -> pd.DataFrame:
-    """Regress each endogenous regressor, or derivative of the residual, on the instruments."""
+    """Regress each endogenous regressor, or derivative of the residual, on the instruments.
+
+    For a parameter that enters nonlinearly the F is conditional on the other parameters, in the
+    manner of Sanderson and Windmeijer.
+    """
     sampling, parameters = fit.sampling, fit.problem.parameters
     equation = next((b for b in fit.problem.parts if isinstance(b, Instrumented)), None)
     if equation is None:
@@ -25,27 +41,37 @@ def first_stage(fit: Fit) -> pd.DataFrame:
     free = [
         i for i in sorted(equation.positions) if i not in fit.region.fixed and i not in fit.held
     ]
-    gradient = equation.expression.at(fit.params).gradient
-    regressors = linalg.invert_lower(parameters.basis.T)[free] @ gradient
-    instruments, probs = equation.instruments, sampling.base_probs
+    expansion, instruments = equation.expression.at(fit.params), equation.instruments
+    regressors = linalg.invert_lower(parameters.basis.T)[free] @ expansion.gradient
+    probs, curved = sampling.base_probs, np.isin(free, sorted(equation.curved(fit.params)))
+    if fit.balanced and curved.any():
+        # Other units add a multiple of the residual to these derivatives.
+        shares = _regress(
+            regressors[curved], np.vstack([expansion.values, regressors[~curved]]), probs
+        )
+        regressors[curved] -= shares[:, :1] * expansion.values
     projections = linalg.cross(regressors, instruments, probs)
     projections = projections @ linalg.invert(linalg.cross(instruments, instruments, probs))
     errors = regressors - projections @ instruments
-    unexplained = errors**2 @ probs
-    exogenous = unexplained <= 1e-20 * (regressors**2 @ probs)
-    # The instruments are orthonormal, so the excluded ones span what the exogenous leave.
-    excluded = np.linalg.qr(projections[exogenous].T, mode="complete")[0][:, exogenous.sum() :]
+    exogenous = errors**2 @ probs <= 1e-20 * (regressors**2 @ probs)
     rows = {}
     for i in np.flatnonzero(~exogenous):
+        given, error = exogenous, errors[i]
+        if curved[i]:
+            # Other units mix the other derivatives into this one, so it is taken net of them.
+            given = np.arange(len(free)) != i
+            error = error - _regress(projections[[i]], projections[given], 1.0)[0] @ errors[given]
+        # The instruments are orthonormal, so the excluded ones span what the given ones leave.
+        excluded = np.linalg.qr(projections[given].T, mode="complete")[0][:, given.sum() :]
         coefficients, df = projections[i] @ excluded, excluded.shape[1]
-        scores = sampling.to_units((excluded.T @ instruments) * errors[i])
+        scores = sampling.to_units((excluded.T @ instruments) * error)
         variance = linalg.cross(scores, scores, fit.plain_probs) / sampling.effective_size
         variance /= (fit.plain_probs @ sampling.extents) ** 2
         wald, explained = (
             float(quadratic(linalg.invert(variance), coefficients)),
             coefficients @ coefficients,
         )
-        strength = [explained / (explained + unexplained[i]), wald / df if df else np.nan]
+        strength = [explained / (explained + error**2 @ probs), wald / df if df else np.nan]
         rows[parameters.names[free[i]]] = [*strength, df, special.chdtrc(df, wald)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
     return table.astype(float).astype({"df": int})

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gelresid.estimation.asymptotics import balanced_weights
 from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.flatness import flat_parameters
@@ -62,9 +63,9 @@ def statistic_at(path: Path, run: Run | None, values: FloatArray, kind: str) -> 
 def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
     """Give the standardised scores of the restrictions, net of the other parameters' scores.
 
-    LM takes the criterion's gradient and the plain Jacobian. K, the LM statistic of Guggenberger
-    and Smith, takes the Jacobian under the implied probabilities, which is independent of the mean
-    of the moments however weak the instruments are.
+    LM takes the criterion's gradient and the Jacobian of the standard errors. K, the LM statistic
+    of Guggenberger and Smith, takes the Jacobian under the implied probabilities, which is
+    independent of the mean of the moments however weak the instruments are.
     """
     criterion, point, region = path.criterion, run.point, path.region(values)
     flat = flat_parameters(run, criterion, path.fit.region)
@@ -88,6 +89,8 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
         return (whitener @ gradient)[nuisance:]
     carrier = point.inner.weights.carrier
     tilt = counts if kind == "lm" else Weights(point.units, counts, carrier, point.multipliers).tilt
+    if kind == "lm" and path.fit.balanced:
+        tilt = balanced_weights(point.units, counts)
     # Under the implied probabilities a linear model's Jacobian nears singularity as the parameters
     # grow. Its cross-product would lose twice as many digits as its QR decomposition does.
     jacobian = whitener @ point.units.jacobian(tilt) @ frame

@@ -1,11 +1,13 @@
 """The kinds of moment block that a model is a list of."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from gelresid.exceptions import GELError
 from gelresid.expressions.expression import Expression
 from gelresid.moments.evaluated import Evaluated, Product
 from gelresid.moments.user import UserMoments
@@ -46,6 +48,10 @@ class MomentBlock(ABC):
     @abstractmethod
     def nonlinear(self, moving: Positions) -> Positions:
         """Give those of some parameters that have second derivatives while the rest are held."""
+
+    def curved(self, params: FloatArray) -> Positions:
+        """Give the parameters that are not linear even with all the others held."""
+        return frozenset(i for i in self.positions if self.nonlinear(frozenset([i])))
 
     def start_scales(self, moments: Evaluated, probs: FloatArray) -> FloatArray:
         """Give the size of each moment, so that the start does not depend on their units."""
@@ -151,6 +157,16 @@ class FunctionBlock(MomentBlock):
 
     def nonlinear(self, moving: Positions) -> Positions:
         return moving
+
+    def curved(self, params: FloatArray) -> Positions:
+        """Give the parameters in which no moment is linear, to judge by a long step each way."""
+        centre, straight = self.at(params).values, set()
+        for position, axis in enumerate(np.diag(0.3 * np.where(params == 0, 1.0, params))):
+            with contextlib.suppress(GELError), np.errstate(all="ignore"):
+                up, down = (self.at(params + move).values - centre for move in (axis, -2 * axis))
+                if (np.abs(2 * up + down).sum(axis=1) < 1e-7 * np.abs(up).sum(axis=1)).any():
+                    straight.add(position)
+        return self.positions - straight
 
 
 Block = MomentBlock | UserMoments

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from gelresid import GELModel
 from gelresid.estimation.search import attempt
-from tests.compare import assert_same_fit
+from tests.compare import assert_close, assert_same_fit
 from tests.samples import IV, iv_sample, skewed_sample
 
 DEMAND = "consump ~ price + income | income + farmPrice + trend"
@@ -106,6 +106,25 @@ def test_rejected_model_keeps_the_minimum_that_its_start_leads_to():
     model = GELModel(IV, skewed_sample(46, 100), params={"s": 1}, extra_moments=extra)
     held = model.fit(fixed={"Intercept": 1.38, "x": 1.14, "s": 1.655})
     assert model.fit().overid_test().statistic <= held.overid_test().statistic
+
+
+def test_minimum_from_the_users_start_is_not_set_aside_as_remote():
+    extra = ["resid^2 - s^2", "resid^3"]
+    model = GELModel(IV, skewed_sample(71, 100), params={"s": 1}, extra_moments=extra)
+    held = model.fit(fixed={"Intercept": 0.979, "x": 1.446, "s": 1.133})
+    assert model.fit().overid_test().statistic <= held.overid_test().statistic < 30
+
+
+def test_feasible_point_is_found_where_two_equations_can_become_one(kmenta):
+    result = market(kmenta).fit(fixed={"s3": 0})
+    b, probs = result.params, result.implied_probs.to_numpy()
+    demand = kmenta.consump - b.Intercept - b.price * kmenta.price - b.income * kmenta.income
+    supply = kmenta.consump - b.s0 - b.s1 * kmenta.price - b.s2 * kmenta.farmPrice
+    z = kmenta[["income", "farmPrice", "trend"]].assign(one=1).to_numpy()
+    assert probs.min() > 0
+    assert_close((np.array([demand, supply]) * probs) @ z, 0, atol=1e-7)
+    # SLSQP on the probabilities themselves finds a feasible point whose ratio is 111.2.
+    assert result.overid_test().statistic < 111.2
 
 
 def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estimate(kmenta):

@@ -1,0 +1,85 @@
+"""Descent along a curved valley, by solving for the other parameters at every step.
+
+With prices in dollars, the coefficients of a Box-Cox model must change by orders of magnitude as
+its exponent moves, so straight steps have to be tiny. In thousands they hardly change at all.
+"""
+
+import numpy as np
+
+from gelresid.estimation import starts
+from gelresid.estimation.criteria import Criterion
+from gelresid.estimation.newton import Run, descend, minimise, newton_step
+from gelresid.estimation.normalisation import depends_on_units
+from gelresid.estimation.region import Region
+from gelresid.numerics.arrays import FloatArray
+
+# Straight steps are given up after so many, and sooner where the units rescale the moments.
+_PATIENCE, _SHORT_PATIENCE = 30, 8
+_STRIDES = 20
+# The steps and the accuracy with which the other parameters are solved for.
+_INNER_STEPS, _INNER_TOL = 15, 1e-6
+# Within this many standard errors of a minimum, straight steps take over.
+_NEAR = 1e-3
+
+
+def settle(
+    criterion: Criterion, region: Region, params: FloatArray, curved: list[int]
+) -> Run | None:
+    """Minimise over all but the ``curved`` parameters, from a start made for their values."""
+    params = region.enter(params)
+    narrowed = region.moving_only([i for i in range(len(params)) if i not in curved], params)
+    for start in starts.starts_from(criterion.problem, narrowed, params):
+        if (run := descend(criterion, narrowed, start, _INNER_STEPS, _INNER_TOL)) is not None:
+            return run
+    return None
+
+
+def _stride(criterion: Criterion, region: Region, run: Run, curved: list[int]) -> Run | None:
+    """Take Newton's step in the curved parameters, shortened until the criterion falls."""
+    step = newton_step(run.derivatives, region, run.point, crawling=True)
+    unit = run.derivatives.unit
+    if not step.length > _NEAR * np.sqrt(unit):
+        return None
+    length = min(1.0, 2 * np.sqrt(2 * max(run.point.value, 0.0) + unit) / step.length)
+    for _ in range(5):
+        moved = settle(criterion, region, run.point.params + length * step.move, curved)
+        if moved is not None and moved.point.value < run.point.value:
+            return moved
+        length *= 0.35
+    return None
+
+
+@np.errstate(all="ignore")
+def follow_valley(criterion: Criterion, region: Region, run: Run, maxiter: int, tol: float) -> Run:
+    """Finish a run, solving for the other parameters at each step in the curved ones."""
+    params, steps = run.point.params, run.iterations
+    curved = [i for i in sorted(criterion.problem.parts[0].curved(params)) if i not in region.fixed]
+    if 0 < len(curved) < region.n_free:
+        moved, last = settle(criterion, region, params, curved), min(steps + _STRIDES, maxiter)
+        while moved is not None and moved.point.value <= run.point.value and steps < last:
+            run, steps = moved, steps + 1
+            moved = _stride(criterion, region, run, curved)
+    return minimise(criterion, region, run.point, maxiter, tol, steps)
+
+
+@np.errstate(all="ignore")
+def descend_in_any_units(
+    criterion: Criterion,
+    region: Region,
+    start: FloatArray,
+    maxiter: int,
+    tol: float,
+    guess: FloatArray | None = None,
+) -> Run | None:
+    """Minimise from a start, following the valley if straight steps prove slow."""
+    problem = criterion.problem
+    if maxiter <= _PATIENCE or problem.affine:
+        return descend(criterion, region, start, maxiter, tol, guess)
+    run = descend(criterion, region, start, _SHORT_PATIENCE, tol, guess)
+    if run is None or run.status != "iterations":
+        return run
+    if not depends_on_units(problem, region, run.point.params, region.directions):
+        run = minimise(criterion, region, run.point, _PATIENCE, tol, run.iterations)
+    if run.status != "iterations":
+        return run
+    return follow_valley(criterion, region, run, maxiter, tol)
