@@ -63,7 +63,7 @@ class CurveOptions(TypedDict, total=False):
     proper: bool
 
 
-_OF_FIT = "method start_params fixed bounds constraints cov_type adjust maxiter tol"
+_OF_FIT = "method start_params fixed bounds constraints cov_type adjust maxiter tol starts seed"
 # What statsmodels, linearmodels, fixest, R and Stata call our arguments.
 _ELSEWHERE = {
     **dict.fromkeys(("cluster", "clusters", "cov_kwds", "vcov", "vce"), "groups"),

@@ -24,6 +24,7 @@ from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.estimate import estimate
 from gelresid.estimation.method import read_method
 from gelresid.estimation.region import read_region
+from gelresid.estimation.wider import read_starts
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
 from gelresid.formula.hypotheses import Restrictions
@@ -31,6 +32,7 @@ from gelresid.inference.jackknife import require_jackknife, with_jackknife
 from gelresid.moments.build import build_model
 from gelresid.moments.specification import BuiltModel, specify
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.parallel import Seed
 from gelresid.results import GELResults
 
 Sample = TypeVar("Sample")
@@ -230,6 +232,8 @@ class GELModel(Card):
         adjust: bool = False,
         maxiter: int = 100,
         tol: float = 1e-9,
+        starts: int | None = None,
+        seed: Seed = None,
     ) -> GELResults:
         """Estimate the parameters and the implied probabilities.
 
@@ -255,6 +259,11 @@ class GELModel(Card):
             The most Newton steps from each start.
         tol : float
             Stop when the Newton step is shorter than this many standard errors.
+        starts : int, optional
+            Also search from this many random starts. ``convergence.minima`` lists the distinct
+            minima found, and the summary says which was kept and why.
+        seed : int or numpy.random.Generator, optional
+            Draws the random starts. Without it they are the same in every call.
 
         Raises
         ------
@@ -277,7 +286,8 @@ class GELModel(Card):
             require_jackknife(problem, smoothing is not None)
         region = read_region(problem.parameters, fixed, bounds, constraints)
         given = problem.parameters.starts(start_params)
-        fit, findings = estimate(problem, chosen, region, given, smoothing)
+        wider = read_starts(starts, seed)
+        fit, findings = estimate(problem, chosen, region, given, smoothing, wider)
         for finding in findings:
             if finding.category is not None:
                 warn(finding.message, finding.category)

@@ -17,6 +17,7 @@ from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.search import Outcome, search
 from gelresid.estimation.valley import follow_valley
 from gelresid.estimation.verification import conclude, outside_hull
+from gelresid.estimation.wider import RandomStarts, widen
 from gelresid.exceptions import IdentificationError, IdentificationWarning
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
@@ -35,6 +36,7 @@ def estimate(
     region: Region,
     given: dict[int, float],
     smoothing: Smoothing | None = None,
+    wider: RandomStarts | None = None,
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
     _require_enough_moments(problem, region)
@@ -53,13 +55,14 @@ def estimate(
         first_step, two_stage = first_step_of(problem, region, candidates)
         candidates = [first_step, *candidates]
     criterion = make_criterion(problem, method, first_step)
-    outcome = _search(criterion, region, candidates, method)
+    outcome = _search(criterion, region, candidates, method, wider)
     if (end := _drifted_end(outcome, problem)) is not None:
         # Moments of different degrees change in relative size with the units and the parameters.
         kept = [written.names.index(name) for name in problem.names]
         problem = conditioning.rebased(replace(written, sampling=problem.sampling), end, kept)
         criterion = make_criterion(problem, method, first_step)
-        outcome = _search(criterion, region, [end, outcome.run.point.params, *candidates], method)
+        again = [end, outcome.run.point.params, *candidates]
+        outcome = _search(criterion, region, again, method, wider)
     signs = problem.parameters.start.copy()
     signs[list(given)] = list(given.values())
     fit, found = conclude(outcome, criterion, region, method, (candidates[-1], signs))
@@ -124,9 +127,15 @@ def first_step_of(
 
 
 def _search(
-    criterion: Criterion, region: Region, candidates: list[FloatArray], method: Method
+    criterion: Criterion,
+    region: Region,
+    candidates: list[FloatArray],
+    method: Method,
+    wider: RandomStarts | None = None,
 ) -> Outcome:
     outcome = search(criterion, region, candidates, method)
+    if wider is not None:
+        outcome = widen(outcome, criterion, region, method, (candidates[-1], wider))
     if outcome is not None and outcome.run.converged:
         return outcome
     problem = criterion.problem

@@ -1,18 +1,23 @@
 """The notes and warnings that describe a minimum, its rivals, or a failure to converge."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.criteria import Criterion, FixedWeight
+from gelresid.estimation.fit import Minimum
 from gelresid.estimation.flatness import flat_parameters, nonlinear_parameters
 from gelresid.estimation.newton import Run
 from gelresid.estimation.region import Region
-from gelresid.estimation.search import Outcome, better
+from gelresid.estimation.search import DECISIVE, REMOTE, Outcome, better
 from gelresid.exceptions import ConvergenceWarning, GELWarning, IdentificationWarning
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
+
+# On the scale of LR, a rival within the first of these is noted, and within the second is a tie.
+_CLOSE, _TIED = 4.0, 1e-6
 
 
 @dataclass(frozen=True)
@@ -58,28 +63,58 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
     return findings
 
 
-def describe_rivals(outcome: Outcome, criterion: Criterion) -> list[Finding]:
-    """Report a lower criterion that no run could verify, or else another local minimum."""
-    value, problem = outcome.run.point.value, criterion.problem
-    if outcome.lowest < value - 1e-4 * (1 + value) and not isinstance(criterion, FixedWeight):
+def _place(minimum: Minimum) -> str:
+    pairs = [f"{name} = {value:.4g}" for name, value in minimum.params.items()]
+    # Named parameters come last, and say most about where a nonlinear model degenerates.
+    return ", ".join(pairs if len(pairs) <= 6 else [*pairs[:3], "...", *pairs[-3:]])
+
+
+def _choice(outcome: Outcome, minima: Sequence[Minimum]) -> str | None:
+    """Say which minimum was kept and why, if there was a choice or a wider search."""
+    kept, tried = next(m for m in minima if m.kept), len(outcome.runs) + len(outcome.remote)
+    others = [minimum for minimum in minima if not minimum.kept]
+    if not others:
+        found = f"Of {checks.counted(tried, 'start')}, {kept.starts} led to the estimate"
+        return f"{found}, and none to another minimum." if outcome.widened else None
+    rival, first = others[0], outcome.runs[0]
+    gap = rival.statistic - kept.statistic
+    left_first = first is not None and first.converged and better(outcome.run, first)
+    if not (outcome.widened or left_first or gap < _CLOSE):
+        return None
+    if gap < -_TIED:
+        relation = f"far away and lower by {-gap:.3g} on the scale of LR"
+        reason = (
+            f"because the other lies over {REMOTE:g} standard errors from where the start led, "
+            f"where a nonlinear model may degenerate, and gains less than {DECISIVE:g}"
+        )
+    elif gap <= _TIED:
+        relation, reason = "just as low", "only because it was found first"
+    else:
+        relation, reason = f"higher by {gap:.3g} on the scale of LR", "as the lowest"
+    return (
+        f"The criterion has another local minimum, {relation}, at {_place(rival)}. The estimate "
+        f"was kept {reason}. convergence.minima lists the {len(minima)} minima found from {tried} "
+        "starts; to choose another, give start_params and bounds."
+    )
+
+
+def describe_rivals(
+    outcome: Outcome, criterion: Criterion, minima: Sequence[Minimum]
+) -> list[Finding]:
+    """Report a lower criterion that no run could verify, and the choice among local minima."""
+    value, findings = outcome.run.point.value, []
+    # A rough run may fall below the estimate only once it is finished.
+    overtaken = not minima[0].kept and not minima[0].remote
+    fell = outcome.lowest < value - 1e-4 * (1 + value) and not isinstance(criterion, FixedWeight)
+    if fell or overtaken:
         message = (
             "The estimate is a local minimum: from another start the criterion fell lower without "
             "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
         )
-        return [Finding(message, ConvergenceWarning)]
-    lower = [run for run in outcome.remote if run.converged and better(run, outcome.run)]
-    if (rival := lower[0] if lower else outcome.rival) is None:
-        return []
-    values = problem.parameters.basis @ rival.point.params
-    place = ", ".join(
-        f"{n} = {x:.4g}" for n, x in zip(problem.parameters.names[:6], values, strict=False)
-    )
-    gap = 2 * abs(rival.point.value - value) / problem.sampling.overlap
-    message = (
-        f"The criterion has another local minimum, {'far away and lower' if lower else 'higher'} "
-        f"by {gap:.3g} on the scale of LR, at {place}. To choose it, give start_params and bounds."
-    )
-    return [Finding(message, None)]
+        findings.append(Finding(message, ConvergenceWarning))
+    elif (choice := _choice(outcome, minima)) is not None:
+        findings.append(Finding(choice, None))
+    return findings
 
 
 def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:

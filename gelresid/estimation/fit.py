@@ -1,6 +1,6 @@
 """The frozen record of a fit, from which every later number is computed."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,32 @@ _BESIDE = 1e-2
 
 
 @dataclass(frozen=True)
+class Minimum:
+    """A verified local minimum of the criterion.
+
+    Attributes
+    ----------
+    statistic : float
+        The criterion there on the scale of LR; for two-step GMM, Hansen's J.
+    params : dict
+        The parameters by name, which ``fit`` takes as ``start_params``.
+    starts : int
+        How many starts led to it.
+    kept : bool
+        Whether it is the estimate.
+    remote : bool
+        Whether it is lower than the estimate but was set aside, as lying where a nonlinear model
+        may degenerate.
+    """
+
+    statistic: float
+    params: dict[str, float]
+    starts: int
+    kept: bool = False
+    remote: bool = False
+
+
+@dataclass(frozen=True)
 class Convergence:
     """How a fit ended, with the inner and outer problems apart.
 
@@ -41,6 +67,9 @@ class Convergence:
     moment_error : float
         The length of the probability-weighted mean of the moments, in their standard deviations.
     message : str
+    minima : tuple of Minimum
+        The distinct local minima that the starts led to, from the lowest up. It is empty if the fit
+        did not converge, or was loaded from a file that does not list them.
     """
 
     outer_converged: bool
@@ -50,6 +79,7 @@ class Convergence:
     distance: float
     moment_error: float
     message: str
+    minima: tuple[Minimum, ...] = field(default=(), hash=False)
 
     @property
     def converged(self) -> bool:
@@ -89,7 +119,7 @@ class Fit:
     jackknife: FloatArray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @property
     def sampling(self) -> Sampling:

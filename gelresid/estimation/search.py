@@ -14,9 +14,11 @@ from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.feasibility import by_mirroring, towards_hull
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, metric, step_jointly
+from gelresid.estimation.normalisation import depends_on_units
 from gelresid.estimation.region import Region
 from gelresid.estimation.valley import descend_in_any_units
 from gelresid.exceptions import GELError
+from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
 _FEW_UNITS_A_MOMENT = 12
@@ -29,7 +31,7 @@ _RUNNING_OFF = 1e-3
 # Far out, the moments are this many times as large as at two-stage least squares.
 _FAR = 30.0
 # A minimum this many standard errors from a verified one must lower LR by this much to replace it.
-_REMOTE, _DECISIVE = 10.0, 20.0
+REMOTE, DECISIVE = 10.0, 20.0
 # The last search for a feasible point ends after a few starts, unless they show that there is one.
 _FEW, _MANY = 12, 24
 
@@ -39,23 +41,18 @@ class Outcome:
     """The best run, and the runs from all starts in their order; None is an infeasible start.
 
     ``remote`` holds the runs that were set aside as too far from the others to be meant.
+    ``widened`` says that random starts were asked for.
     """
 
     run: Run
     runs: list[Run | None]
     remote: list[Run]
+    widened: bool = False
 
     @property
     def lowest(self) -> float:
         """Give the lowest value at which any run ended, verified or not."""
         return min(run.point.value for run in self.runs if run)
-
-    @property
-    def rival(self) -> Run | None:
-        """Give another local minimum that is nearly as low, or that the first start led to."""
-        others = [run for run in self.runs if run and run.converged and better(self.run, run)]
-        close = [r for r in others if r is self.runs[0] or r.point.value < self.run.point.value + 2]
-        return min(close, key=lambda run: run.point.value, default=None)
 
 
 def past_infinity(run: Run, criterion: Criterion, region: Region, method: Method) -> Run:
@@ -164,7 +161,7 @@ def _distinct(
                     yield start
 
 
-class _Exploration:
+class Exploration:
     """The runs so far, and the best of them."""
 
     def __init__(
@@ -173,6 +170,13 @@ class _Exploration:
         self.criterion, self.region, self.method = criterion, region, method
         self.best, self.runs = first, [first]
         self.remote: list[Run] = []
+        #: Whether the user asked for random starts.
+        self.wide = False
+
+    @property
+    def tried(self) -> int:
+        """Count the starts so far."""
+        return len(self.runs) + len(self.remote)
 
     def _run(self, start: FloatArray, rescue: bool) -> Run | None:
         criterion, region, method = self.criterion, self.region, self.method
@@ -189,6 +193,21 @@ class _Exploration:
         )
         return rest and replace(rest, iterations=run.iterations + rest.iterations)
 
+    def _in_a_valley(self, best: Run) -> bool:
+        """Tell whether a straight line from the best minimum may misjudge distances."""
+        setting = (self.criterion.problem, self.region, best.point.params, self.region.directions)
+        return self.wide or depends_on_units(*setting)
+
+    def _curved_distance(self, best: Run, gap: FloatArray) -> float:
+        """Measure a gap by the nonlinear parameters, if any, each in its own standard errors."""
+        free, block = self.region.directions, self.criterion.problem.parts[0]
+        covariance = free @ linalg.invert(free.T @ best.derivatives.hessian @ free) @ free.T
+        variances = covariance.diagonal() * best.derivatives.unit
+        counted = [
+            i for i in block.curved(best.point.params) or range(len(gap)) if variances[i] > 0
+        ]
+        return max((abs(gap[i]) / np.sqrt(variances[i]) for i in counted), default=0.0)
+
     def _is_remote(self, run: Run) -> bool:
         """Tell whether a run ended where a nonlinear model degenerates, and gained little by it."""
         best, problem = self.best, self.criterion.problem
@@ -199,7 +218,9 @@ class _Exploration:
             gap @ metric(best.derivatives, np.eye(len(gap))) @ gap / best.derivatives.unit
         )
         gain = 2 * (best.point.value - run.point.value) / problem.sampling.overlap
-        return not distance < _REMOTE and not (run.converged and gain > _DECISIVE)
+        if gain > 0 and distance >= REMOTE and run.converged and self._in_a_valley(best):
+            distance = self._curved_distance(best, gap) or distance
+        return not distance < REMOTE and not (run.converged and gain > DECISIVE)
 
     def explore(self, start: FloatArray, rescue: bool = False, trusted: bool = False) -> None:
         """Run from one more start; with ``rescue``, even from an infeasible one.
@@ -230,7 +251,7 @@ class _Exploration:
                         break
 
 
-def _resolve_doubt(state: _Exploration, starts: Sequence[FloatArray], fresh: bool) -> None:
+def _resolve_doubt(state: Exploration, starts: Sequence[FloatArray], fresh: bool) -> None:
     """Try further starts; ``fresh`` says that the first run came from the first of ``starts``."""
     criterion, region, problem = state.criterion, state.region, state.criterion.problem
     # A start from stages has no better claim than the user's own to be near the minimum meant.
@@ -266,7 +287,7 @@ def search(
         or step_jointly(criterion, region, starts[0], method.maxiter, method.tol)
         or attempt(criterion, region, starts[0], method)
     )
-    state = _Exploration(criterion, region, method, first)
+    state = Exploration(criterion, region, method, first)
     if region.n_free and doubtful(first, criterion, region):
         _resolve_doubt(state, starts, known is None)
     elif region.n_free and first is not None and _prone_to_close_minima(first, criterion):

@@ -15,6 +15,7 @@ from gelresid.estimation.findings import (
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.estimation.lagrangian import Weights
 from gelresid.estimation.method import Method
+from gelresid.estimation.minima import distinct_minima
 from gelresid.estimation.newton import Run, metric
 from gelresid.estimation.region import Region
 from gelresid.estimation.rescaling import LEVEL, require_fixed_scale
@@ -102,16 +103,17 @@ def conclude(
     outer, inner = status == "converged", error <= _MOMENT_TOLERANCE
     if outer and point.inner is not None:
         conditioning.require_full_rank(problem, point.inner.omega)
-    if outer and inner:
-        findings = describe_minimum(run, criterion, region) + describe_rivals(outcome, criterion)
+    minima = distinct_minima(outcome, run, criterion, region) if outer and inner else ()
+    if minima:
+        findings = describe_minimum(run, criterion, region)
+        findings += describe_rivals(outcome, criterion, minima)
         message = "Converged."
     else:
         status = "unbalanced" if outer else status
         findings = [describe_failure(run, status, origins[0], criterion)]
         message = findings[0].message
-    report = Convergence(
-        outer, inner, run.iterations, len(outcome.runs), run.distance, error, message
-    )
+    tried = len(outcome.runs) + len(outcome.remote)
+    report = Convergence(outer, inner, run.iterations, tried, run.distance, error, message, minima)
     estimates = problem.parameters.basis @ point.params
     exact = region.on_bounds(run.resting).fixed
     estimates[list(exact)] = list(exact.values())

@@ -8,7 +8,7 @@ import numpy as np
 from gelresid.data.serial import Smoothing
 from gelresid.estimation import conditioning
 from gelresid.estimation.carriers import Carrier, CressieRead
-from gelresid.estimation.fit import Convergence, Fit
+from gelresid.estimation.fit import Convergence, Fit, Minimum
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Bound, Region
 from gelresid.exceptions import StorageError
@@ -53,6 +53,11 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _convergence(saved: dict[str, Any]) -> Convergence:
+    minima = tuple(Minimum(**minimum) for minimum in saved.get("minima", ()))
+    return replace(Convergence(**saved), minima=minima)
+
+
 def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> Fit:
     """Put a saved solution on a rebuilt model."""
     parameters, problem = built.problem.parameters, built.problem
@@ -78,7 +83,7 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
         saved["estimates"],
         np.linalg.solve(problem.basis.T, saved["multipliers"]),
         saved["value"],
-        Convergence(**saved["convergence"]),
+        _convergence(saved["convergence"]),
         saved["held"],
         None if saved["first_step"] is None else parameters.to_solver(saved["first_step"]),
         saved["two_stage"],
