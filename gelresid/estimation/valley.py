@@ -9,13 +9,11 @@ import numpy as np
 from gelresid.estimation import starts
 from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.newton import Run, descend, minimise, newton_step
-from gelresid.estimation.normalisation import depends_on_units
 from gelresid.estimation.region import Region
 from gelresid.numerics.arrays import FloatArray
 
-# Straight steps are given up after so many, and sooner where the units rescale the moments.
-_PATIENCE, _SHORT_PATIENCE = 30, 8
-_STRIDES = 20
+# The straight steps that are tried first, and the most steps along the valley.
+_PATIENCE, _STRIDES = 30, 20
 # The steps and the accuracy with which the other parameters are solved for.
 _INNER_STEPS, _INNER_TOL = 15, 1e-6
 # Within this many standard errors of a minimum, straight steps take over.
@@ -72,14 +70,9 @@ def descend_in_any_units(
     guess: FloatArray | None = None,
 ) -> Run | None:
     """Minimise from a start, following the valley if straight steps prove slow."""
-    problem = criterion.problem
-    if maxiter <= _PATIENCE or problem.affine:
+    if maxiter <= _PATIENCE or criterion.problem.affine:
         return descend(criterion, region, start, maxiter, tol, guess)
-    run = descend(criterion, region, start, _SHORT_PATIENCE, tol, guess)
+    run = descend(criterion, region, start, _PATIENCE, tol, guess)
     if run is None or run.status != "iterations":
-        return run
-    if not depends_on_units(problem, region, run.point.params, region.directions):
-        run = minimise(criterion, region, run.point, _PATIENCE, tol, run.iterations)
-    if run.status != "iterations":
         return run
     return follow_valley(criterion, region, run, maxiter, tol)
