@@ -5,7 +5,7 @@ from gelresid.api import compare, load
 from gelresid.curves import Density, DistributionFunction, KernelEstimate
 from gelresid.distribution.expectation import Expectation
 from gelresid.estimation.carriers import Carrier, CressieRead
-from gelresid.estimation.fit import Convergence
+from gelresid.estimation.fit import Convergence, Minimum
 from gelresid.exceptions import (
     BandwidthWarning,
     ConvergenceError,
@@ -53,6 +53,7 @@ __all__ = [
     "IdentificationWarning",
     "InputError",
     "KernelEstimate",
+    "Minimum",
     "StorageError",
     "UnsupportedError",
     "__version__",

@@ -106,7 +106,9 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: boo
     run = flatness.choose_equivalent(run, criterion, region, fit.estimates, method)
     point, flat = run.point, flatness.flat_parameters(run, criterion, region)
     directions = region.directions_holding(flat)
-    terms = asymptotics.average(problem.units(point.params), counts / counts.sum(), directions)
+    terms = asymptotics.average(
+        problem.units(point.params), counts / counts.sum(), directions, balanced=fit.balanced
+    )
     multipliers = -terms.precision @ terms.mean if point.inner is None else point.multipliers
     solution = (point.params, multipliers, np.array(point.value), problem.parameters.basis)
     _record(out, row, fit, terms, solution)
