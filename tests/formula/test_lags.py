@@ -118,10 +118,15 @@ def test_lag_of_parameters(firms):
 
 
 def test_lag_of_the_residual(mixed):
-    found = GELModel("y ~ x", mixed, extra_moments=["resid*lag(resid)"]).fit()
+    # With x1 a column of its own, its origin can move apart from that of x, and the plain averages
+    # are corrected for that. The implied ones need no correction.
+    found = GELModel("y ~ x", mixed, extra_moments=["resid*lag(resid)"]).fit(cov_type="implied")
     data, extra = mixed.assign(y1=mixed.y.shift(), x1=mixed.x.shift()), ["resid*(y1 - a - c*x1)"]
     assert_same_fit(
-        found, GELModel("y ~ a + c*x", data, params={"a": 1, "c": 1}, extra_moments=extra).fit()
+        found,
+        GELModel("y ~ a + c*x", data, params={"a": 1, "c": 1}, extra_moments=extra).fit(
+            cov_type="implied"
+        ),
     )
 
 

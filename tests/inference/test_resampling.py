@@ -23,7 +23,7 @@ def test_batch_equals_one_resample_at_a_time(iv, monkeypatch, method, fixed):
     with monkeypatch.context() as patch:
         patch.setattr(resampling, "_refit", forbidden)
         together = result.bootstrap(40, seed=0)._replicates
-    monkeypatch.setattr(resampling, "_batched", lambda fit: None)
+    monkeypatch.setattr(resampling, "batched", lambda fit: None)
     singly = result.bootstrap(40, seed=0)._replicates
     for name, values in vars(together).items():
         assert_allclose(values, getattr(singly, name), rtol=1e-5, atol=1e-7, equal_nan=False)
