@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-STUDIES := solver bias coverage bandwidths size robustness small_samples boundary
+STUDIES := solver bias coverage bands bandwidths size size_sampling robustness small_samples boundary
 
 .PHONY: demo test lint docs bench studies test-oldest test-install
 

@@ -53,6 +53,10 @@ class FormulaOptions(ArrayOptions, total=False):
     instruments: str | None
 
 
+#: The least and greatest values that a variable can take; None for no bound.
+Ends: TypeAlias = tuple[float | None, float | None]
+
+
 class CurveOptions(TypedDict, total=False):
     """The keywords that shape a density or a distribution function."""
 
@@ -61,6 +65,7 @@ class CurveOptions(TypedDict, total=False):
     bandwidth: float | str
     bias_correct: bool
     proper: bool
+    support: Ends | None
 
 
 _OF_FIT = "method start_params fixed bounds constraints cov_type adjust maxiter tol starts seed"

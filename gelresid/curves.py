@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING, ClassVar, overload
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from gelresid import checks, limits
+from gelresid.arguments import Ends
 from gelresid.display import Card, number
-from gelresid.distribution.bands import band_widths
-from gelresid.distribution.correction import corrected_weights
+from gelresid.distribution.bands import Limits, quantile_limits
+from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.influence import TERMS, CurveInfluence
 from gelresid.distribution.target import Target
 from gelresid.exceptions import ConvergenceWarning, InputError, warn
 from gelresid.numerics.arrays import FloatArray, frozen
 from gelresid.numerics.parallel import Seed
-from gelresid.smoothing.curve import Curve
 from gelresid.smoothing.kernels import get_kernel
 
 if TYPE_CHECKING:
@@ -35,16 +34,30 @@ def _numbers(values: ArrayLike, label: str) -> FloatArray:
         raise InputError(f"{label} must be numbers, not {values!r:.60}.") from error
 
 
+def _levels(q: ArrayLike) -> FloatArray:
+    levels = _numbers(q, "q")
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(f"q must lie between 0 and 1, not {q!r:.60}: 0.9 is the 90th centile.")
+    return levels
+
+
+def _sides(ends: FloatArray) -> dict[str, FloatArray]:
+    return {"lower": ends[0], "upper": ends[1]}
+
+
 class KernelEstimate(Card):
     """What a density and a distribution function share. Call it to evaluate it anywhere.
 
-    Intervals and bands allow for the estimated parameters and the weights. They are centred on
-    the estimate, and so do not allow for smoothing bias; a smaller bandwidth reduces that.
+    Intervals and bands allow for the estimated parameters, the weights and smoothing bias. They
+    are centred on a bias-corrected estimate, and so are not ``values`` plus or minus a multiple
+    of ``bse``.
 
     Attributes
     ----------
     bandwidth : float
-        The ``b`` of ``k(x/b)/b``.
+        The ``b`` of ``k(x/b)/b``; 0 for a step function.
+    support : (float, float)
+        The interval that holds all the estimate's probability; an end may be infinite.
     kernel : str
     order : int
     weighted, bias_correct, proper : bool
@@ -64,17 +77,24 @@ class KernelEstimate(Card):
         bandwidth: float | str = "auto",
         bias_correct: bool = False,
         proper: bool = True,
+        support: Ends | None = None,
     ) -> None:
         smoother = get_kernel(kernel, order)
         self._given = None if points is None else np.atleast_1d(_numbers(points, "points"))
         if self._given is not None and (self._given.ndim > 1 or np.isnan(self._given).any()):
             raise InputError("points must be a flat list of numbers, with no NaN.")
-        self.bandwidth = target.bandwidth(bandwidth, smoother, self._derivative)
-        if bias_correct:
-            weights = corrected_weights(target, smoother, self.bandwidth, self._derivative)
-        else:
-            weights = (target.positive_probs if proper and not self.bandwidth else target.probs,)
-        self._target, self._curve = target, Curve(target.values, weights, smoother, self.bandwidth)
+        self._estimator = Estimator.choose(
+            target,
+            self._derivative,
+            smoother,
+            bandwidth=bandwidth,
+            support=support,
+            bias_correct=bias_correct,
+            proper=proper,
+        )
+        self._target, self._curve = target, self._estimator.curve
+        self.bandwidth = self._curve.bandwidth
+        self.support = (float(self._curve.support.low), float(self._curve.support.high))
         self.kernel, self.order, self.label = smoother.name, smoother.order, target.label
         self.weighted, self.bias_correct, self.proper = target.weighted, bias_correct, proper
         if not target.fit.convergence.converged:
@@ -87,15 +107,14 @@ class KernelEstimate(Card):
     def __call__(self, points: ArrayLike) -> float | FloatArray:
         """Evaluate at a number or an array of any shape."""
         where = _numbers(points, "points")
-        evaluate = self._curve.proper if self.proper else self._curve.raw
-        return evaluate(where.ravel(), self._derivative).reshape(where.shape)[()]
+        return self._estimator(where.ravel(), self.proper).reshape(where.shape)[()]
 
     @cached_property
     def points(self) -> FloatArray:
         """The points asked for, or else a grid over the data that skips long empty stretches."""
         if self._given is not None:
             return frozen(self._given)
-        values = self._target.values
+        values = self._curve.values
         if not self.bandwidth:
             points = np.unique(values)
         else:
@@ -105,46 +124,51 @@ class KernelEstimate(Card):
             if points[1] - points[0] > self.bandwidth * reach / 12:
                 points = self._curve.lattice(int(16 / reach), reach)[0]
         kept = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).round()
-        return frozen(points[kept.astype(int)])
+        points = points[kept.astype(int)]
+        return frozen(self._with_breaks(points) if self.bandwidth else points)
+
+    def _with_breaks(self, grid: FloatArray) -> FloatArray:
+        """End a grid at the support, and add the points at each jump and just before it."""
+        jumps = self._estimator.jumps
+        if not len(jumps) and not self._curve.support.bounded:
+            return grid
+        jumps = jumps[(grid[0] <= jumps) & (jumps <= grid[-1])]
+        before = jumps - 1e-9 * (grid[-1] - grid[0])
+        return np.unique(np.r_[self._curve.support.clip(grid), jumps, before])
 
     @cached_property
     def values(self) -> FloatArray:
         """The estimate at ``points``."""
         return frozen(self(self.points))
 
-    def _influence(self, points: FloatArray) -> CurveInfluence:
+    @cached_property
+    def _influence(self) -> CurveInfluence:
         self._target.check_variance_theory()
-        return CurveInfluence(self._target, self._curve, self._derivative, points)
-
-    @cached_property
-    def _own_influence(self) -> CurveInfluence:
-        return self._influence(self.points)
-
-    @cached_property
-    def _terms(self) -> FloatArray:
-        return self._own_influence.variance_terms()
+        return CurveInfluence(self._estimator, self.points)
 
     @cached_property
     def bse(self) -> FloatArray:
-        """The standard errors at ``points``."""
-        return frozen(np.sqrt(self._terms.sum(axis=0).clip(0)))
+        """The standard errors of ``values``."""
+        return frozen(self._influence.errors)
 
     def _frame(self, columns: dict[str, FloatArray]) -> pd.DataFrame:
         return pd.DataFrame(columns, index=pd.Index(self.points, name=self.label), copy=True)
 
-    def _around(self, values: FloatArray, margin: FloatArray) -> dict[str, FloatArray]:
-        ends = (0.0, 1.0 if self._derivative else np.inf) if self.proper else (-np.inf, np.inf)
-        return {"lower": (values - margin).clip(*ends), "upper": (values + margin).clip(*ends)}
+    def _limits_at(self, points: FloatArray) -> Limits:
+        self._target.check_variance_theory()
+        return Limits(self._estimator, points, self.proper)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return self._limits_at(self.points)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give pointwise intervals, as columns ``lower`` and ``upper`` indexed by ``points``."""
-        margin = special.ndtri(1 - checks.level(alpha) / 2) * self.bse
-        return self._frame(self._around(self.values, margin))
+        return self._frame(_sides(self._limits.pointwise(checks.level(alpha))))
 
     def conf_band(self, alpha: float = 0.05, seed: Seed = None) -> pd.DataFrame:
         """Give a band that covers all ``points`` at once; ``seed`` fixes its simulation."""
-        margin = band_widths(self._own_influence, self.bse, checks.level(alpha), seed)
-        return self._frame(self._around(self.values, margin))
+        return self._frame(_sides(self._limits.band(checks.level(alpha), seed)))
 
     def variance_decomposition(self) -> pd.DataFrame:
         """Split the variance at each point into the paper's terms.
@@ -157,7 +181,8 @@ class KernelEstimate(Card):
             through its covariance with the kernel term. ``weighting``: the gain from the implied
             probabilities, never positive. ``total``: their sum, the square of ``bse``.
         """
-        return self._frame(dict(zip(TERMS, self._terms, strict=True)) | {"total": self.bse**2})
+        terms = dict(zip(TERMS, self._influence.variance_terms, strict=True))
+        return self._frame(terms | {"total": self.bse**2})
 
     def integrated_variance(self) -> pd.Series:
         """Integrate each column of :meth:`variance_decomposition` over ``points``."""
@@ -182,9 +207,7 @@ class KernelEstimate(Card):
         points = np.sort(self._given) if self._given is not None else self._window()
         values, edges = self(points), None
         if band and self._target.fit.convergence.converged:
-            influence = self._influence(points)
-            errors = np.sqrt(influence.variance_terms().sum(axis=0).clip(0))
-            edges = self._around(values, band_widths(influence, errors, checks.level(alpha), 0))
+            edges = _sides(self._limits_at(points).band(checks.level(alpha), 0))
         style.setdefault("label", "weighted" if self.weighted else "unweighted")
         style.setdefault("drawstyle", "default" if self.bandwidth else "steps-post")
         labels = (self.label, self._noun, f"{100 * (1 - alpha):g}% band")
@@ -194,7 +217,9 @@ class KernelEstimate(Card):
         sample, margin = self._target.sample, min(self._curve.kernel.reach(), 2.0) * self.bandwidth
         low = max(sample.values[0], min(sample.quantile(0.02), sample.centre - 5 * sample.scale))
         high = min(sample.values[-1], max(sample.quantile(0.98), sample.centre + 5 * sample.scale))
-        return np.linspace(low - margin, high + margin, 400)
+        if not self.bandwidth:
+            margin = (high - low) / 50
+        return self._with_breaks(np.linspace(low - margin, high + margin, 400))
 
     def _card(self) -> tuple[str, dict[str, str]]:
         smoothing = f"{self.kernel}, order {self.order}" if self.bandwidth else "none (steps)"
@@ -204,6 +229,10 @@ class KernelEstimate(Card):
             "bandwidth": number(self.bandwidth),
             "form": ("proper" if self.proper else "raw") + ", bias corrected" * self.bias_correct,
         }
+        if self._curve.support.bounded:
+            facts["support"] = " to ".join(map(number, self.support))
+        if count := len(self._estimator.jumps):
+            facts["jumps"] = f"at {checks.counted(count, 'value')}"
         if not self._target.fit.convergence.converged:
             facts["warning"] = "the fit did NOT converge"
         return f"{self._noun.capitalize()} of {self.label}", facts
@@ -222,29 +251,26 @@ class DistributionFunction(KernelEstimate):
     _derivative = -1
     _noun = "distribution function"
 
+    @property
+    def atoms(self) -> FloatArray:
+        """The repeated values at which the estimate keeps a jump."""
+        return frozen(self._estimator.jumps.copy())
+
     @overload
     def quantile(self, q: float) -> float: ...
     @overload
     def quantile(self, q: ArrayLike) -> FloatArray: ...
     def quantile(self, q: ArrayLike) -> float | FloatArray:
         """Invert the proper form of the estimate, at one level or an array of them."""
-        levels = _numbers(q, "q")
-        if not ((levels >= 0) & (levels <= 1)).all():
-            raise InputError(f"q must lie between 0 and 1, not {q!r:.60}: 0.9 is the 90th centile.")
-        return self._curve.quantile(levels.ravel()).reshape(levels.shape)[()]
+        levels = _levels(q)
+        return self._estimator.function.quantile(levels.ravel()).reshape(levels.shape)[()]
 
     def quantile_conf_int(self, q: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
         """Give Woodruff's intervals for quantiles, as ``lower`` and ``upper`` indexed by ``q``.
 
         A side is infinite where the sample has too few rows beyond the quantile to bound it.
         """
-        quantiles, levels = np.ravel(self.quantile(q)), np.ravel(_numbers(q, "q"))
-        errors = np.sqrt(self._influence(quantiles).variance_terms().sum(axis=0).clip(0))
-        margin = special.ndtri(1 - checks.level(alpha) / 2) * errors
-        sides = {}
-        for name, edge in (("lower", levels - margin), ("upper", levels + margin)):
-            found = self._curve.quantile(np.nan_to_num(edge).clip(0, 1))
-            sides[name] = np.select(
-                [edge <= 0, edge >= 1, edge > 0], [-np.inf, np.inf, found], np.nan
-            )
-        return pd.DataFrame(sides, index=pd.Index(levels, name="q"))
+        levels = _levels(q).ravel()
+        self._target.check_variance_theory()
+        ends = quantile_limits(self._estimator, levels, checks.level(alpha))
+        return pd.DataFrame(_sides(ends), index=pd.Index(levels, name="q"))

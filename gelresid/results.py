@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from gelresid import checks
-from gelresid.arguments import CurveOptions, Distribution, known_keywords
+from gelresid.arguments import CurveOptions, Distribution, Ends, known_keywords
 from gelresid.caller import caller_variables
 from gelresid.curves import Density, DistributionFunction
 from gelresid.data.frames import Data
@@ -369,6 +369,7 @@ class GELResults(Card):
         bandwidth: float | str = "auto",
         bias_correct: bool = False,
         proper: bool = True,
+        support: Ends | None = None,
     ) -> Density:
         """Estimate the density of the residuals.
 
@@ -387,6 +388,14 @@ class GELResults(Card):
             Remove the bias of order 1/n that comes from the parameters and the weights.
         proper : bool
             Give a true density; False gives the raw sum of kernels, which may dip below zero.
+        support : (low, high), optional
+            Bounds on the variable, at which the kernels are reflected; either may be None. A value
+            outside them is an error, unless the error in the parameters explains it.
+
+        Returns
+        -------
+        Density
+            With ``values``, ``bse``, ``conf_int()``, ``conf_band()`` and ``plot()``.
 
         Examples
         --------
@@ -396,7 +405,7 @@ class GELResults(Card):
         array([0.242])
         """
         target = self._target(None, weighted)
-        return Density(target, points, kernel, order, bandwidth, bias_correct, proper)
+        return Density(target, points, kernel, order, bandwidth, bias_correct, proper, support)
 
     @known_keywords()
     def residual_cdf(
@@ -409,10 +418,12 @@ class GELResults(Card):
         bandwidth: float | str = "auto",
         bias_correct: bool = False,
         proper: bool = True,
+        support: Ends | None = None,
     ) -> DistributionFunction:
         """Estimate their distribution function, with the arguments of :meth:`residual_density`.
 
-        ``bandwidth=0`` gives the weighted step function.
+        ``bandwidth=0`` gives the weighted step function. With any bandwidth, the estimate keeps
+        its jump at an atom: a value that is repeated far more often than its neighbours.
 
         Examples
         --------
@@ -422,7 +433,9 @@ class GELResults(Card):
         array([0.75])
         """
         target = self._target(None, weighted)
-        return DistributionFunction(target, points, kernel, order, bandwidth, bias_correct, proper)
+        return DistributionFunction(
+            target, points, kernel, order, bandwidth, bias_correct, proper, support
+        )
 
     @known_keywords(CurveOptions)
     def density(

@@ -5,18 +5,20 @@ A unit's influence on an estimate is its own centred contribution, plus its mome
 contributions with the moments, the gain from weighting.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.target import Target
 from gelresid.numerics.arrays import FloatArray
-from gelresid.smoothing.curve import Curve
+from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import linear_bins
-from gelresid.smoothing.sums import kernel_sum
+from gelresid.smoothing.sums import KernelSum
 
 TERMS = ("kernel", "parameters", "covariance", "weighting")
 _EXACT_UP_TO = 2_000
@@ -115,67 +117,105 @@ def mean_influence(target: Target, mean: float) -> Influence:
     return Influence(pooling, (target.values - mean)[:, None], slopes[:, None])
 
 
-def pool(target: Target, bandwidth: float, points: FloatArray) -> Pooling:
-    """Pool rows that contribute alike: exactly for a step function or few distinct values."""
-    values = target.values
-    if bandwidth == 0:
-        nodes = np.append(np.unique(points), np.inf)
-        return Pooling.of(target, nodes, np.searchsorted(nodes, values))
-    nodes = np.unique(values[: 4 * _EXACT_UP_TO])
-    if len(nodes) <= _EXACT_UP_TO and len(nodes := np.unique(values)) <= _EXACT_UP_TO:
-        return Pooling.of(target, nodes, np.searchsorted(nodes, values))
-    origin, spacing = target.sample.centre, bandwidth / _NODES_A_BANDWIDTH
+def _slots(target: Target, bandwidth: float, coarseness: int) -> tuple[FloatArray, Any, Any]:
+    """Give nodes, and each row's slots and shares among them: exact for few distinct values."""
+    values, most = target.values, _EXACT_UP_TO // coarseness
+    nodes = np.unique(values[: 4 * most])
+    if len(nodes) <= most and len(nodes := np.unique(values)) <= most:
+        return nodes, np.searchsorted(nodes, values)[:, None], 1.0
+    origin, spacing = target.sample.centre, bandwidth * coarseness / _NODES_A_BANDWIDTH
     below, share = linear_bins(((values - origin) / spacing).clip(-1e18, 1e18))
     places = np.unique(below)
     places = np.union1d(places, places + 1)
     slots = np.searchsorted(places, below)[:, None] + np.array([0, 1])
-    return Pooling.of(target, origin + places * spacing, slots, np.column_stack([1 - share, share]))
+    return origin + places * spacing, slots, np.column_stack([1 - share, share])
 
 
 @dataclass(frozen=True)
 class CurveInfluence:
-    """The influence on a kernel estimate at given points."""
+    """The influence on a kernel estimate at given points.
 
-    target: Target
-    curve: Curve
-    derivative: int
+    With ``for_limits`` the rows are binned more coarsely, and a row whose estimation error is wide
+    beside the kernel has its pull on the estimate spread over that error. The kernel's own slope
+    would overstate it, and in spikes.
+    ``shift`` takes that pull where the values would be if moved by so many standard errors.
+    """
+
+    estimator: Estimator
     points: FloatArray
+    for_limits: bool = False
+    shift: float = 0.0
 
     @cached_property
     def _pooling(self) -> Pooling:
-        return pool(self.target, self.curve.bandwidth, self.points)
+        """Pool the rows that contribute alike; the nodes of a smooth curve end with its atoms."""
+        target, curve, atoms = self.estimator.target, self.estimator.curve, self.estimator.atoms
+        if not curve.bandwidth:
+            nodes = np.append(np.unique(self.points), np.inf)
+            return Pooling.of(target, nodes, np.searchsorted(nodes, curve.values))
+        nodes, slots, shares = _slots(target, curve.bandwidth, 4 if self.for_limits else 1)
+        if atoms is not None:
+            slots[atoms.rows] = len(nodes) + atoms.slots[atoms.rows, None]
+        return Pooling.of(target, np.append(nodes, self.estimator.jumps), slots, shares)
 
     @cached_property
     def _centres(self) -> FloatArray:
-        curve, target = self.curve, self.target
-        smoother = (curve.kernel, curve.bandwidth, self.derivative)
-        return kernel_sum(target.values, target.probs, self.points, *smoother)
+        estimator = self.estimator
+        curve = replace(estimator.curve, weights=(estimator.target.probs,))
+        return replace(estimator, curve=curve)(self.points, proper=False)
+
+    def _slope(self, shares: FloatArray, kernel: Kernel, bandwidth: float) -> FloatArray:
+        """Give the estimate's derivative in the parameters, from a share of each row."""
+        target, derivative, rows = self.estimator.target, self.estimator.derivative, shares > 0
+        weights = target.expansion.gradient * (target.fit.sampling.base_probs * shares)
+        values = target.values + self.shift * target.value_errors if self.shift else target.values
+        total = KernelSum(values[rows], weights[:, rows], kernel, bandwidth, derivative + 1)
+        slope, reach = partial(total, derivative=derivative + 1), kernel.reach(1) * bandwidth
+        return self.estimator.curve.support.fold(slope, self.points, derivative, reach)
 
     @cached_property
     def _slopes(self) -> FloatArray:
-        target, curve = self.target, self.curve
-        if not target.estimated:
-            return np.zeros((len(target.fit.params), len(self.points)))
-        smoother = (curve.kernel, curve.bandwidth) if curve.bandwidth else target.pilot
-        weights = target.expansion.gradient * target.fit.sampling.base_probs
-        return kernel_sum(target.values, weights, self.points, *smoother, self.derivative + 1)
+        target, curve, atoms = self.estimator.target, self.estimator.curve, self.estimator.atoms
+        slopes = np.zeros((len(target.fit.params), len(self.points)))
+        smooth = np.ones(len(target.values)) if atoms is None else 1.0 - atoms.rows
+        if not target.estimated or not smooth.any():
+            return slopes
+        kernel, width = (curve.kernel, curve.bandwidth) if curve.bandwidth else target.pilot(atoms)
+        if not self.for_limits:
+            return self._slope(smooth, kernel, width)
+        # Each row is shared between the two nearest in a ladder of ever wider normal kernels.
+        unit = width * kernel.width / 2
+        rungs = np.log2(np.nan_to_num(target.value_errors / unit).clip(1, 1e3))
+        for rung in range(math.ceil(rungs.max()) + 1):
+            smoother = (get_kernel("gaussian", 2), unit * 2**rung) if rung else (kernel, width)
+            if (shares := smooth * (1 - np.abs(rungs - rung)).clip(0)).any():
+                slopes += self._slope(shares, *smoother)
+        return slopes
 
     def at(self, chosen: Any) -> Influence:
         """Give the influence at some of the points."""
-        points, nodes, width = (
-            self.points[chosen],
-            self._pooling.nodes[:, None],
-            self.curve.bandwidth,
-        )
+        curve, derivative = self.estimator.curve, self.estimator.derivative
+        points, nodes, width = self.points[chosen], self._pooling.nodes[:, None], curve.bandwidth
+
+        def kernels(where: FloatArray) -> FloatArray:
+            return curve.kernel((where - nodes) / width, derivative) / width ** (derivative + 1)
+
         if width:
-            own = self.curve.kernel((points - nodes) / width, self.derivative)
-            own /= width ** (self.derivative + 1)
+            own = curve.support.fold(kernels, points, derivative, curve.kernel.reach() * width)
+            if count := len(self.estimator.jumps):
+                own[-count:] = nodes[-count:] <= points
         else:
             own = (nodes <= points).astype(float)
         return Influence(self._pooling, own - self._centres[chosen], self._slopes[:, chosen])
 
+    @cached_property
     def variance_terms(self) -> FloatArray:
         """Give the terms of the variance at every point."""
         step = max(_WORKSPACE // len(self._pooling.nodes), 1)
         starts = range(0, max(len(self.points), 1), step)
         return np.hstack([self.at(slice(i, i + step)).variance_terms() for i in starts])
+
+    @cached_property
+    def errors(self) -> FloatArray:
+        """Give the standard error at every point."""
+        return np.sqrt(self.variance_terms.sum(axis=0).clip(0))

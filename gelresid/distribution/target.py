@@ -11,9 +11,10 @@ from gelresid.estimation.fit import Fit, shrink_probabilities
 from gelresid.exceptions import BandwidthWarning, GELWarning, InputError, UnsupportedError, warn
 from gelresid.expressions.expression import Expansion, Expression
 from gelresid.expressions.validation import require_defined
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import BoolArray, FloatArray
 from gelresid.numerics.differences import has_jump
-from gelresid.smoothing.bandwidths import select_bandwidth
+from gelresid.smoothing.atoms import Atoms
+from gelresid.smoothing.bandwidths import SELECTORS, select_bandwidth
 from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import Sample
 
@@ -57,14 +58,41 @@ class Target:
         return bool((self.fit.directions.T @ self.expansion.gradient).any())
 
     @cached_property
+    def value_errors(self) -> FloatArray:
+        """Give the standard error that estimating the parameters leaves in each value."""
+        if not self.estimated:
+            return np.zeros(len(self.values))
+        fit, gradient = self.fit, self.expansion.gradient
+        variances = (gradient * (fit.plain.sigma @ gradient)).sum(axis=0).clip(0)
+        return np.sqrt(variances * fit.inflation / fit.sampling.effective_size)
+
+    @property
+    def _dependent(self) -> bool:
+        return self.fit.sampling.clustered or self.fit.sampling.smoothing is not None
+
+    def _kish_size(self, probs: FloatArray) -> float:
+        copies = self.fit.sampling.copies
+        return 1 / float(probs @ (probs if copies is None else probs / copies))
+
+    @cached_property
+    def size(self) -> float:
+        """Give the number of independent, equally weighted rows that the sample is worth."""
+        if self._dependent and np.ptp(self.values):
+            return self.sample.size
+        return self._kish_size(self.positive_probs)
+
+    @cached_property
     def sample(self) -> Sample:
         """Give the sample, worth fewer observations for uneven weights and for dependence."""
-        sampling, probs = self.fit.sampling, self.positive_probs
-        size = 1 / float(probs @ (probs if sampling.copies is None else probs / sampling.copies))
-        sample = Sample.of(self.values, probs, size)
-        if not sampling.clustered and sampling.smoothing is None:
+        size = self._kish_size(self.positive_probs)
+        sample = Sample.of(self.values, self.positive_probs, size)
+        if not self._dependent:
             return sample
         return Sample(sample.values, sample.probs, max(size / self._design_effect(sample), 2.0))
+
+    def _sample_without(self, rows: BoolArray) -> Sample:
+        probs = self.positive_probs[~rows]
+        return Sample.of(self.values[~rows], probs, self.size * probs.sum())
 
     def _design_effect(self, sample: Sample) -> float:
         """Measure how dependence inflates the variance of the detail that a bandwidth governs."""
@@ -76,11 +104,11 @@ class Target:
         independent = (waves * base) ** 2 / (1.0 if sampling.copies is None else sampling.copies)
         return max(float((shares**2).sum() * sampling.overlap / independent.sum()), 1.0)
 
-    @cached_property
-    def pilot(self) -> tuple[Kernel, float]:
+    def pilot(self, atoms: Atoms | None = None) -> tuple[Kernel, float]:
         """Give a kernel and bandwidth for the density that a step function's variance needs."""
         kernel = get_kernel("gaussian", 4)
-        return kernel, select_bandwidth("plugin", self.sample, kernel, 0)
+        sample = self.sample if atoms is None else self._sample_without(atoms.rows)
+        return kernel, select_bandwidth("plugin", sample, kernel, 0)
 
     def check_variance_theory(self) -> None:
         """Refuse values that jump with the parameters, and warn if the model is in doubt."""
@@ -100,15 +128,22 @@ class Target:
                 GELWarning,
             )
 
-    def bandwidth(self, wanted: Any, kernel: Kernel, derivative: int) -> float:
-        """Choose a bandwidth, or check a given one."""
+    def bandwidth(self, wanted: Any, kernel: Kernel, derivative: int, atoms: Atoms | None) -> float:
+        """Choose a bandwidth for the rows that are not at atoms, or check a given one."""
+        discrete = atoms is not None and atoms.rows.all()
         if isinstance(wanted, str):
-            chosen = select_bandwidth(wanted, self.sample, kernel, derivative)
+            if discrete:
+                checks.choice(wanted, SELECTORS, "bandwidth, if it is not a number,")
+                return 0.0
+            sample = self.sample if atoms is None else self._sample_without(atoms.rows)
+            chosen = select_bandwidth(wanted, sample, kernel, derivative)
         elif (chosen := checks.finite(wanted, "bandwidth")) < 0 or chosen == derivative == 0:
             raise InputError(
                 f"bandwidth must be positive, not {wanted!r}; only a distribution function takes "
                 "0, which gives its step form."
             )
+        if discrete:
+            return 0.0
         if chosen:
             self._doubt_bandwidth(chosen, kernel, derivative)
         return chosen

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
+from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.influence import CurveInfluence, Influence
 from gelresid.distribution.target import Target
 from gelresid.inference.families import fit_law
@@ -79,10 +80,14 @@ def goodness_of_fit(
         fitted[sample.values >= law.frozen.support()[1]] = 1 - edge
     observed = distance(fitted, sample.probs, kind)
     steps = Curve(target.values, (target.probs,), get_kernel(), 0.0)
-    influence = CurveInfluence(target, steps, -1, points).at(slice(None))
+    influence = CurveInfluence(Estimator(target, steps, -1), points).at(slice(None))
     work = partial(_draws, influence, (masses, _fitted_directions(law.slopes, masses), kind))
     most = int(np.clip(4_000_000 // sampling.n_units, 1, 500))
     draws = np.concatenate(repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap"))
+    if sampling.clustered:
+        # Centring and the moments each take a degree of freedom from the clusters' influence.
+        factor = sampling.size / max(sampling.size - len(target.fit.problem.names) - 1, 1)
+        draws *= factor ** (0.5 if kind == "ks" else 1)
     if kind == "ks":
         # The draws are seen only at the points, and so miss the peaks between them.
         draws += 0.55 * np.sqrt(masses @ masses / sample.size) - 1 / (6 * sample.size)

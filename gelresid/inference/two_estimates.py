@@ -11,7 +11,7 @@ import numpy as np
 from gelresid import checks
 from gelresid.distribution.target import Target
 from gelresid.estimation import asymptotics
-from gelresid.exceptions import IdentificationError
+from gelresid.exceptions import IdentificationError, UnsupportedError
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.inference.overidentification import NULL
 from gelresid.inference.resampling import null_probabilities, resample
@@ -26,6 +26,8 @@ KINDS = {
     "ks": "Kolmogorov-Smirnov",
     "ise": "Integrated squared difference",
 }
+# With 50 clusters "ise" rejects too often, and 200 independent units are known to be enough.
+_FEWEST_CLUSTERS = 200
 
 
 def _norm(gaps: FloatArray, masses: FloatArray, kind: str) -> FloatArray:
@@ -45,7 +47,12 @@ def distribution_overid_test(
             "The model is just identified, so the weighted and unweighted estimates are the same. "
             "Add instruments or extra_moments to have something to test."
         )
-    sampling, (kernel, bandwidth), derivative = fit.sampling, target.pilot, 0
+    if kind == "ise" and fit.sampling.clustered and fit.sampling.n_units < _FEWEST_CLUSTERS:
+        raise UnsupportedError(
+            f"kind='ise' rejects too often with few clusters: it needs {_FEWEST_CLUSTERS}, and "
+            f"there are {fit.sampling.n_units}. Use kind='cvm' or 'ks'."
+        )
+    sampling, (kernel, bandwidth), derivative = fit.sampling, target.pilot(), 0
     plain = sampling.row_probs(fit.plain_probs)
     if kind == "ise":
         points = Curve(target.values, (plain,), kernel, bandwidth).lattice(2, 6.0)[0]

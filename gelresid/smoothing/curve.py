@@ -1,7 +1,7 @@
 """A kernel estimate as a function on the whole line, raw or made proper."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.smoothing.kernels import Compact, Kernel
 from gelresid.smoothing.sample import distinct
 from gelresid.smoothing.sums import KernelSum
+from gelresid.smoothing.support import WHOLE_LINE, Support
 
 _MOST_NODES = 20_000_000
 # Up to this many bandwidths, covering the gaps is cheaper than finding them.
@@ -29,9 +30,17 @@ class Curve:
     weights: tuple[FloatArray, ...]
     kernel: Kernel
     bandwidth: float
+    support: Support = WHOLE_LINE
 
     def raw(self, points: FloatArray, derivative: int) -> FloatArray:
         """Evaluate the density (0) or the distribution function (-1) as the paper defines it."""
+        if not self.bandwidth:
+            return self._unbounded(points, derivative)
+        reach = self.kernel.reach(len(self.weights)) * self.bandwidth
+        estimate = partial(self._unbounded, derivative=derivative)
+        return self.support.fold(estimate, points, derivative, reach)
+
+    def _unbounded(self, points: FloatArray, derivative: int) -> FloatArray:
         first, *rest = self._sums
         total = first(points, derivative)
         for extra, term in enumerate(rest, start=1):
@@ -99,16 +108,20 @@ class Curve:
         if self.kernel.order == 2 and len(self.weights) == 1 and self.weights[0].min() >= 0:
             return 0.0
         nodes = self.lattice(self._fineness)[0]
+        if self.support.bounded:
+            nodes = np.unique(self.support.clip(nodes))
         heights, excess = self.raw(nodes, 0), 1e-13 / self.bandwidth
         integral = CubicHermiteSpline(nodes, self.raw(nodes, -1), heights)
         for _ in range(60):
             gaps = heights - excess
             at = np.flatnonzero((gaps[:-1] > 0) != (gaps[1:] > 0))
-            if len(at) % 2 or not len(at):
-                break
             crossings = nodes[at] + (nodes[at + 1] - nodes[at]) * gaps[at] / (
                 gaps[at] - gaps[at + 1]
             )
+            # At an end of the support the density need not have come down to the level.
+            crossings = np.r_[nodes[:1][gaps[:1] > 0], crossings, nodes[-1:][gaps[-1:] > 0]]
+            if not len(crossings):
+                break
             # The raw distribution function gives the area between crossings without quadrature.
             area = np.diff(integral(crossings))[::2].sum()
             width = np.diff(crossings)[::2].sum()
@@ -134,7 +147,13 @@ class Curve:
         knots, first = np.unique(
             np.column_stack([ends - widths[order], ends - 1]), return_index=True
         )
-        return (knots + places[0]) * (self.bandwidth / self._fineness), levels[order][first // 2]
+        spacing = self.bandwidth / self._fineness
+        nodes, levels = (knots + places[0]) * spacing, levels[order][first // 2]
+        if not self.support.bounded:
+            return nodes, levels
+        low, high = self.support.clip(nodes[[0, -1]])
+        inside = (nodes > low + spacing / 4) & (nodes < high - spacing / 4)
+        return np.r_[low, nodes[inside], high], np.r_[0.0, levels[inside], 1.0]
 
     @cached_property
     def _interpolant(self) -> Any:

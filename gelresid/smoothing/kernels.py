@@ -59,6 +59,12 @@ class Kernel(ABC):
         """Give the bandwidth at which the default kernel is about as wide as this one at 1."""
         return _kernel("gaussian", 4).variance_constant(0) / self.variance_constant(0)
 
+    @property
+    def debiased(self) -> "Kernel":
+        """Give the kernel of the next order, which subtracts an estimate of this one's bias."""
+        return _kernel(self.name, self.order + 2)
+
+    @cache  # noqa: B019, as every kernel is kept anyway
     def variance_constant(self, derivative: int) -> float:
         """Give the paper's R(k) for a density (0), or psi(k) for a distribution function (-1)."""
         nodes, masses = self._quadrature
@@ -109,6 +115,9 @@ class Compact(Kernel):
         shape = Polynomial([1, 0, -1]) ** power
         if self.order == 4:
             shape *= Polynomial([3, 0, -(2 * power + 5)])
+        elif self.order == 6:
+            factor = 2 * power + 7
+            shape *= Polynomial([15, 0, -10 * factor, 0, factor * (factor + 2)])
         shape /= shape.integ(lbnd=-1)(1.0)
         return shape.integ(lbnd=-1) if derivative < 0 else shape.deriv(derivative)
 

@@ -14,7 +14,9 @@ from tests.compare import assert_close
 from tests.reference import direct
 from tests.samples import IV, clustered_sample, iv_sample, serial_sample
 
-BANDWIDTH = 0.5
+BANDWIDTH = 0.3
+# The bandwidth and the order of the kernel on which intervals and bands are centred.
+CENTRE = (0.6 * BANDWIDTH, 6)
 POINTS = np.linspace(-2.5, 2.5, 41)
 SIZES = np.arange(2, 11)
 # For each design: a sample, its options, and the factor by which dependence multiplies the
@@ -34,18 +36,26 @@ DESIGNS = {
 }
 
 
-def limit(points, inflation):
+def kernels(points, errors, bandwidth, order):
+    """Give the integral of the Gaussian kernel of order 4 or 6, and the kernel itself."""
+    levels, heights = (direct.kernels(points, errors, bandwidth, j) for j in (-1, 0))
+    x = np.subtract.outer(points, errors) / bandwidth
+    extra = stats.norm.pdf(x) / 8 * (order == 6)
+    return levels - extra * (x**3 - 3 * x), heights + extra * (x**4 - 6 * x**2 + 3) / bandwidth
+
+
+def limit(points, inflation, smoother=CENTRE):
     """Give the mean of the smoothed distribution function, and n times its covariance.
 
     The estimate moves with the mean of the kernels, and with the density times the errors in the
     intercept and slope. Those are the means of ``e`` and of ``e*s/0.75``, where ``s``, of variance
     0.75, is the instruments' part of ``x``; the rest of ``x`` is ``e/2`` and noise.
     """
-    errors, masses = hermite_e.hermegauss(150)
-    masses = masses / masses.sum()
-    levels, heights = (direct.kernels(points, errors, BANDWIDTH, j) for j in (-1, 0))
-    degrees = np.arange(1, 40)
-    basis = hermite_e.hermevander(errors, 39)[:, 1:] / np.sqrt(special.factorial(degrees))
+    errors = np.linspace(-12, 12, 1201)
+    masses = stats.norm.pdf(errors) / stats.norm.pdf(errors).sum()
+    levels, heights = kernels(points, errors, *smoother)
+    degrees = np.arange(1, 120)
+    basis = hermite_e.hermevander(errors, 119)[:, 1:] / np.sqrt(special.factorial(degrees))
     series = (levels + np.outer(heights @ masses, errors)) * masses @ basis
     slope = heights @ (masses * errors / 2)
     covariance = series * inflation(degrees) @ series.T
@@ -93,6 +103,7 @@ def test_band(design, cdf):
 def test_quantile_interval(design, cdf):
     result, inflation = design
     quartile = stats.norm.ppf(0.75)
-    error = np.sqrt(limit([quartile], inflation)[1].item() / result.nobs) / stats.norm.pdf(quartile)
+    variance = limit([quartile], inflation, (BANDWIDTH, 4))[1].item()
+    error = np.sqrt(variance / result.nobs) / stats.norm.pdf(quartile)
     lower, upper = cdf.quantile_conf_int(0.75).iloc[0]
     assert_close((upper - lower) / 2, stats.norm.ppf(0.975) * error, rtol=0.04)
