@@ -35,10 +35,11 @@ def bias_from_weights(target: Target, bias: Bias) -> FloatArray:
 
 def bias_from_parameters(target: Target, bias: Bias) -> tuple[FloatArray, FloatArray]:
     """Give the weights on the kernel's next two derivatives that make up the paper's delta."""
-    fit, terms, gradient = target.fit, target.fit.plain, target.expansion.gradient
+    expansion = target.expression.at(target.fit.params)
+    fit, terms, gradient = target.fit, target.fit.plain, expansion.gradient
     shift = bias.params + terms.influence @ _size_effect(target)
     own_pull = (gradient * _spread(target, terms.influence @ fit.units.values)).sum(axis=0)
-    drift = shift @ gradient + target.expansion.trace(terms.sigma) / 2
+    drift = shift @ gradient + expansion.trace(terms.sigma) / 2
     blur = (gradient * (terms.sigma @ gradient)).sum(axis=0) / 2
     return own_pull - drift * fit.sampling.base_probs, blur * fit.sampling.base_probs
 

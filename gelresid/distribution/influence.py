@@ -72,7 +72,7 @@ class Influence:
     def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Give the moments' coefficients through the parameters and the weights, and ``s``."""
         target = self.pooling.target
-        terms, shared = target.fit.plain, self.pooling.moments @ self.own
+        terms, shared = target.fit.regular.plain, self.pooling.moments @ self.own
         return (
             terms.influence.T @ self.slopes,
             -terms.annihilator @ shared * target.weighted,
@@ -82,7 +82,9 @@ class Influence:
     def _scaled(self, variance: FloatArray) -> FloatArray:
         fit = self.pooling.target.fit
         variance = variance * fit.inflation
-        return variance / (fit.sampling.effective_size if fit.convergence.converged else np.nan)
+        return variance / (
+            fit.sampling.effective_size if self.pooling.target.has_variance else np.nan
+        )
 
     def variance_terms(self) -> FloatArray:
         """Give the terms of each estimate's variance, in the order of ``TERMS``."""

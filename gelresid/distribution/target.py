@@ -47,22 +47,33 @@ class Target:
 
     @cached_property
     def expansion(self) -> Expansion:
-        """Give the derivatives in the parameters."""
-        return self.expression.at(self.fit.params)
+        """Give the derivatives in the parameters, where first-order theory takes them."""
+        return self.expression.at(self.fit.regular.params)
+
+    @cached_property
+    def has_variance(self) -> bool:
+        """Tell whether the fit converged, and flat parameters act here too only through squares."""
+        fit = self.fit
+        if not fit.flat:
+            return fit.convergence.converged
+        beside = np.abs(self.expansion.gradient[fit.flat]).max(axis=1)
+        at_zero = np.abs(self.expression.at(fit.params).gradient[fit.flat]).max(axis=1)
+        return bool((at_zero <= 1e-2 * beside).all())
 
     @property
     def estimated(self) -> bool:
         """Tell whether the values depend on estimated parameters."""
-        if not self.expression.root.inputs or not self.fit.directions.shape[1]:
+        directions = self.fit.regular.directions
+        if not self.expression.root.inputs or not directions.shape[1]:
             return False
-        return bool((self.fit.directions.T @ self.expansion.gradient).any())
+        return bool((directions.T @ self.expansion.gradient).any())
 
     @cached_property
     def value_errors(self) -> FloatArray:
         """Give the standard error that estimating the parameters leaves in each value."""
         if not self.estimated:
             return np.zeros(len(self.values))
-        fit, gradient = self.fit, self.expansion.gradient
+        fit, gradient = self.fit.regular, self.expansion.gradient
         variances = (gradient * (fit.plain.sigma @ gradient)).sum(axis=0).clip(0)
         return np.sqrt(variances * fit.inflation / fit.sampling.effective_size)
 

@@ -58,8 +58,8 @@ def test_minimum_at_zero_still_gives_everything_but_a_wald_error():
     assert np.isnan(result.bse["theta"])
     assert result.overid_test().pvalue == pytest.approx(known.overid_test().pvalue)
     assert_allclose(
-        result.residual_cdf([0.5], bias_correct=True).to_frame(),
-        known.residual_cdf([0.5], bias_correct=True).to_frame(),
+        result.residual_cdf([0.5], bias_correct=True).values,
+        known.residual_cdf([0.5], bias_correct=True).values,
     )
     low, high = result.profile_conf_int("theta").iloc[0]
     assert low == pytest.approx(-high)

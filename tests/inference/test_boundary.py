@@ -43,3 +43,19 @@ def test_calibrated_interval_is_symmetric_and_ends_where_the_test_turns():
     assert low == pytest.approx(-high, rel=1e-3)
     inside, outside = (result.lr_test({"theta": f * high}, **options).pvalue for f in (0.95, 1.05))
     assert inside > 0.1 >= outside
+
+
+def test_errors_of_means_and_curves_are_those_of_the_square(fits):
+    result, data = fits
+    z = np.vander(data.x, 5)
+    slopes = -np.column_stack([np.ones(100), data.x, data.y**3])
+    u, moments = result.resid.to_numpy(), z * result.resid.to_numpy()[:, None]
+    weighted = np.linalg.solve(moments.T @ moments, z.T @ slopes)
+    moves = -moments @ weighted @ np.linalg.inv(slopes.T @ z @ weighted)
+    influence = (u**2 - np.mean(u**2)) / 100 + moves @ (2 * u @ slopes) / 100
+    assert_close(result.expectation("resid^2", weighted=False).bse, np.linalg.norm(influence), 2e-3)
+    assert np.isnan(result.expectation("theta*x").bse)
+    known = result.model.fit(fixed={"theta": 0})
+    curves = [fit.residual_cdf([u.std()], weighted=False) for fit in (result, known)]
+    assert_close(curves[0].values, curves[1].values, 1e-5)
+    assert abs(curves[0].bse[0] / curves[1].bse[0] - 1) > 1e-2
