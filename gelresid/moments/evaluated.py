@@ -142,8 +142,10 @@ class ProductTable:
     def __init__(self, moments: Product, params: FloatArray) -> None:
         self.moments, self.params = moments, params
         z, x = moments.instruments, moments.gradient
+        # Workers receive these in row order, and BLAS rounds differently in any other.
         self.zz, self.zx, self.xx = (
-            a.T[:, :, None] * b.T[:, None] for a, b in ((z, z), (z, x), (x, x))
+            np.multiply(a.T[:, :, None], b.T[:, None], order="C")
+            for a, b in ((z, z), (z, x), (x, x))
         )
 
     def at(self, params: FloatArray) -> "BatchProduct":

@@ -146,6 +146,12 @@ def test_seed_fixes_the_calibration(result):
     assert first != pytest.approx(other)
 
 
+def test_workers_do_not_change_the_calibration(result):
+    options = {"calibration": "bartlett", "reps": 600, "seed": 1}
+    alone, shared = (result.lr_test("x = 2", n_jobs=jobs, **options).pvalue for jobs in (1, 2))
+    assert alone == pytest.approx(shared, rel=1e-9)
+
+
 def test_few_clusters_cannot_reject_what_signs_cannot_tell():
     data = iv_sample(0, 60)
     result = GELModel("y ~ 1", data.assign(y=data.y + 50), groups=np.arange(60) % 4).fit("cue")
