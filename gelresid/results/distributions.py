@@ -1,0 +1,158 @@
+"""The members of a result that describe distributions under the implied probabilities."""
+
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+
+from gelresid.arguments import CurveOptions, Distribution, Ends, known_keywords
+from gelresid.caller import caller_variables
+from gelresid.curves import Density, DistributionFunction
+from gelresid.distribution.expectation import Expectation, expect
+from gelresid.distribution.target import Target
+from gelresid.inference.outcomes import HypothesisTest
+from gelresid.inference.two_estimates import distribution_overid_test
+from gelresid.numerics.parallel import Seed
+from gelresid.results.estimates import Estimates
+
+
+class Distributions(Estimates):
+    """Densities, distribution functions and means, and tests of them."""
+
+    def _target(self, expr: str | None, weighted: bool) -> Target:
+        equation = self._built.equation
+        if expr is None:
+            return Target.of(self._fit, equation.residual, "residual", weighted)
+        return Target.of(self._fit, equation.expression(expr, caller_variables()), expr, weighted)
+
+    @known_keywords()
+    def residual_density(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        weighted: bool = True,
+        kernel: str = "gaussian",
+        order: int = 4,
+        bandwidth: float | str = "auto",
+        bias_correct: bool = False,
+        proper: bool = True,
+        support: Ends | None = None,
+    ) -> Density:
+        """Estimate the density of the residuals.
+
+        Parameters
+        ----------
+        points : array, optional
+            Where ``values`` and ``bse`` are given; by default, a grid over the data.
+        weighted : bool
+            Weight by the implied probabilities.
+        kernel : {"gaussian", "epanechnikov", "biweight", "triweight"}
+        order : int
+            Any even order for the Gaussian kernel, and 2 or 4 for the others.
+        bandwidth : float or {"auto", "plugin", "normal", "cv"}
+            The ``b`` of ``k(x/b)/b``, or a way to choose it.
+        bias_correct : bool
+            Remove the bias of order 1/n that comes from the parameters and the weights.
+        proper : bool
+            Give a true density; False gives the raw sum of kernels, which may dip below zero.
+        support : (low, high), optional
+            Bounds on the variable, at which the kernels are reflected; either may be None. A value
+            outside them is an error, unless the error in the parameters explains it.
+
+        Returns
+        -------
+        Density
+            With ``values``, ``bse``, ``conf_int()``, ``conf_band()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel
+        >>> res = GELModel("y ~ 1", {"y": [-1.0, 1.0]}).fit()
+        >>> res.residual_density([0.0], order=2, bandwidth=1.0).values.round(4)
+        array([0.242])
+        """
+        target = self._target(None, weighted)
+        return Density(target, points, kernel, order, bandwidth, bias_correct, proper, support)
+
+    @known_keywords()
+    def residual_cdf(
+        self,
+        points: ArrayLike | None = None,
+        *,
+        weighted: bool = True,
+        kernel: str = "gaussian",
+        order: int = 4,
+        bandwidth: float | str = "auto",
+        bias_correct: bool = False,
+        proper: bool = True,
+        support: Ends | None = None,
+    ) -> DistributionFunction:
+        """Estimate their distribution function, with the arguments of :meth:`residual_density`.
+
+        ``bandwidth=0`` gives the weighted step function. With any bandwidth, the estimate keeps
+        its jump at an atom: a value that is repeated far more often than its neighbours.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel
+        >>> res = GELModel("y ~ 1", {"y": [1.0, 2.0, 3.0, 6.0]}).fit()
+        >>> res.residual_cdf([0.5], bandwidth=0).values
+        array([0.75])
+        """
+        target = self._target(None, weighted)
+        return DistributionFunction(
+            target, points, kernel, order, bandwidth, bias_correct, proper, support
+        )
+
+    @known_keywords(CurveOptions)
+    def density(
+        self,
+        expr: str,
+        points: ArrayLike | None = None,
+        *,
+        weighted: bool = True,
+        **options: Unpack[CurveOptions],
+    ) -> Density:
+        """Do as :meth:`residual_density`, for arithmetic in columns, parameters and ``resid``."""
+        return Density(self._target(expr, weighted), points, **options)
+
+    @known_keywords(CurveOptions)
+    def cdf(
+        self,
+        expr: str,
+        points: ArrayLike | None = None,
+        *,
+        weighted: bool = True,
+        **options: Unpack[CurveOptions],
+    ) -> DistributionFunction:
+        """Do as :meth:`residual_cdf`, for arithmetic in columns, parameters and ``resid``."""
+        return DistributionFunction(self._target(expr, weighted), points, **options)
+
+    def expectation(self, expr: str, *, weighted: bool = True) -> Expectation:
+        """Estimate the mean of an expression, or the probability of an event."""
+        return expect(self._fit, self._built.equation, expr, caller_variables(), weighted)
+
+    def distribution_overid_test(
+        self, kind: str = "cvm", *, reps: int = 999, seed: Seed = None, n_jobs: int | None = 1
+    ) -> HypothesisTest:
+        """Test the moments by how far weighting moves the residuals' distribution.
+
+        ``"cvm"`` and ``"ks"`` compare distribution functions, and ``"ise"`` densities.
+        """
+        return distribution_overid_test(self._target(None, True), kind, reps, seed, n_jobs)
+
+    def goodness_of_fit(
+        self,
+        dist: str | Distribution = "norm",
+        kind: str = "cvm",
+        *,
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int | None = 1,
+    ) -> HypothesisTest:
+        """Test the residuals against a continuous ``scipy.stats`` family or frozen distribution.
+
+        ``kind`` is ``"cvm"``, ``"ks"`` or ``"ad"``. The fitted law is in the test's ``details``.
+        """
+        from gelresid.inference.goodness_of_fit import goodness_of_fit
+
+        return goodness_of_fit(self._target(None, True), dist, kind, reps, seed, n_jobs)

@@ -1,0 +1,175 @@
+"""The members of a result that describe the fit itself."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from gelresid import checks
+from gelresid.data.frames import Data
+from gelresid.display import Card
+from gelresid.estimation.fit import Convergence, Fit
+from gelresid.formula.arrays import label_columns
+from gelresid.formula.prediction import predict
+from gelresid.inference import wald
+from gelresid.moments.specification import BuiltModel
+
+if TYPE_CHECKING:
+    from gelresid.model import GELModel
+
+
+class Estimates(Card):
+    """The estimates, the rows and the record of the solver."""
+
+    use_t = False
+
+    def __init__(self, model: "GELModel", built: BuiltModel, fit: Fit) -> None:
+        self._model, self._built, self._fit = model, built, fit
+
+    @property
+    def model(self) -> "GELModel":
+        """The :class:`GELModel` that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The short name of the estimator."""
+        return self._fit.method.name
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance matrix."""
+        return self._fit.method.cov_type
+
+    # Estimates
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._fit.problem.parameters.names)
+
+    def _by_parameter(self, values: ArrayLike) -> pd.Series:
+        return pd.Series(
+            np.array(values, float), self._fit.problem.parameters.index.view(), copy=False
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, with any fixed parameters."""
+        return self._by_parameter(self._fit.estimates)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN if a parameter is fixed, on a bound or flat, or the fit failed."""
+        return self._by_parameter(wald.standard_errors(self._fit))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values."""
+        return self._by_parameter(2 * special.ndtr(-self.tvalues.abs().to_numpy()))
+
+    @property
+    def params_bias(self) -> pd.Series:
+        """The estimated bias of order 1/n; subtract it from ``params`` to correct them."""
+        return self._by_parameter(wald.params_bias(self._fit))
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance matrix; a fixed parameter's row and column are zero."""
+        return pd.DataFrame(self._fit.covariance, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give Wald intervals, in columns 0 and 1."""
+        margin = special.ndtri(1 - checks.level(alpha) / 2) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    # Sizes
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, counting the repeats of frequency weights."""
+        return self._fit.sampling.nobs
+
+    @property
+    def k_moments(self) -> int:
+        """The number of moments, less any that were redundant."""
+        return len(self._fit.problem.names)
+
+    @property
+    def df_overid(self) -> int:
+        """The number of moments less the number of free parameters."""
+        return self._fit.df_overid
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters, not counting an intercept."""
+        free = [name for i, name in enumerate(self._names) if i not in self._fit.region.fixed]
+        return self._fit.region.n_free - ("Intercept" in free)
+
+    @property
+    def df_resid(self) -> int:
+        """``nobs`` less the number of free parameters."""
+        return self.nobs - self._fit.region.n_free
+
+    # Rows
+
+    def _by_row(self, values: ArrayLike, name: str) -> pd.Series:
+        return pd.Series(values, self._built.equation.rows.index.copy(), name=name, copy=True)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The left side minus the right side."""
+        return self._by_row(self._built.equation.residual.values(self._fit.params), "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The right side."""
+        return self._by_row(self._built.equation.fitted(self._fit.params), "fittedvalues")
+
+    @property
+    def implied_probs(self) -> pd.Series:
+        """The rows' implied probabilities, which sum to one; those of CUE may be negative."""
+        return self._by_row(self._fit.row_probs, "implied_probs")
+
+    def predict(self, newdata: Data | ArrayLike | None = None) -> pd.Series:
+        """Evaluate the right side on new rows.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of arrays, optional
+            By default, the fitted rows. Columns are read with the types and levels of the fit,
+            and lags are taken among the new rows.
+
+        Returns
+        -------
+        Series
+            With the index of ``newdata``, and NaN in a row that lacks a value.
+        """
+        if newdata is None:
+            return self.fittedvalues
+        if (names := self._built.specification.exog) is not None:
+            newdata = label_columns(newdata, names)
+        return predict(self._built.equation, self._fit.params, newdata)
+
+    # Solver
+
+    @property
+    def multipliers(self) -> pd.Series:
+        """The Lagrange multipliers of your own moments, in the paper's sign."""
+        problem = self._fit.problem
+        return pd.Series(self._fit.multipliers @ problem.basis, list(problem.names), dtype=float)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solution was verified."""
+        return self._fit.convergence.converged
+
+    @property
+    def convergence(self) -> Convergence:
+        """How the inner and outer problems ended."""
+        return self._fit.convergence
