@@ -45,7 +45,15 @@ LARGE = {
     "300 rows, 4 instruments, χ²(1) errors": partial(model, n=300, errors="skewed"),
     "1,000 rows, 20 instruments": partial(model, n=1000, count=20),
     "70 clusters of 10 rows": partial(model, n=700, clusters=70),
+    "1,000 rows, AR(1) 0.7, smoothed": partial(model, n=1000, persistence=0.7),
 }
+OTHER_WAYS = {
+    "EL, Bartlett": ("el", "bartlett", REPS),
+    "ET": ("et", "bootstrap", 39),
+    "CUE": ("cue", "bootstrap", 39),
+    "GMM": ("gmm", "bootstrap", 19),
+}
+OTHERS = {name: DESIGNS[name] for name in DESIGNS if "χ²" in name or "clusters" in name}
 
 
 def _covers(fit):
@@ -90,6 +98,25 @@ def with_an_invalid_instrument(seed, design):
         return [True, hansen]
 
 
+def by_other_means(seed, design):
+    """Judge EL's Bartlett calibration and jackknife, then the bootstrap of each other method."""
+    sample = design(3 * FIRST_SEED + seed)
+    verdicts = []
+    for method, calibration, reps in OTHER_WAYS.values():
+        options = {"calibration": calibration, "reps": reps, "seed": seed}
+        try:
+            result = sample.fit(method)
+        except GELError:
+            verdicts += [True, False]
+            continue
+        slope = partial(result.lr_test, "x = 2")
+        verdicts += [_rejects(result.overid_test, **options), not _rejects(slope, **options)]
+    try:
+        return [*verdicts, _covers(sample.fit(cov_type="jackknife")._fit)]
+    except GELError:
+        return [*verdicts, False]
+
+
 def in_a_large_sample(seed, design):
     result = design(FIRST_SEED + seed).fit()
     return [result.overid_test().pvalue <= 0.05, caution(result._fit) is not None]
@@ -102,9 +129,11 @@ if __name__ == "__main__":
     show(
         header, ([n, *percent(np.nanmean(o, axis=0)), np.isnan(o[:, 0]).sum()] for n, o in outcomes)
     )
-    for header, draw, count, designs in (
-        (["LR", "caution"], in_a_large_sample, draws(2000), LARGE),
-        (["calibrated LR", "two-step J"], with_an_invalid_instrument, draws(2000) // 10, DESIGNS),
+    others = [f"{way}, {what}" for way in OTHER_WAYS for what in ("rejects", "covers")]
+    for header, draw, designs in (
+        (["LR", "caution"], in_a_large_sample, LARGE),
+        (["calibrated LR", "two-step J"], with_an_invalid_instrument, DESIGNS),
+        ([*others, "EL, jackknife"], by_other_means, OTHERS),
     ):
-        rates = ((name, simulate(draw, count, d).mean(axis=0)) for name, d in designs.items())
+        rates = ((name, simulate(draw, draws(2000), d).mean(axis=0)) for name, d in designs.items())
         show(["design", *header], ([name, *percent(rate)] for name, rate in rates))
