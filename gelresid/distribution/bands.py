@@ -19,6 +19,10 @@ from gelresid.smoothing.sums import kernel_sum
 _MOST_POINTS = 400
 _POINTS_A_BANDWIDTH = 4
 _DRAWS = 5_000
+_MIDDLE = np.array([0.4, 0.5, 0.6])
+# The influence's skewness takes a pass over the units for each point, and its effect on the limits
+# fades as the root of their number.
+_SKEW_MATTERS_UP_TO = 20_000
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,10 @@ class Limits:
 
     @cached_property
     def _influence(self) -> CurveInfluence:
-        """Give the influence at the points and, for a distribution function, at the median."""
+        """Give the influence at the points and, for a distribution function, near the median."""
         estimator, points = self.estimator, self.points
         if estimator.derivative < 0:
-            points = np.append(points, estimator.function.quantile(np.array([0.5])))
+            points = np.append(points, estimator.function.quantile(_MIDDLE))
         return CurveInfluence(estimator.debiased, points, for_limits=True)
 
     @cached_property
@@ -46,7 +50,7 @@ class Limits:
         """
         errors = self._influence.errors
         if self.estimator.known.bounded and self.estimator.target.estimated:
-            for shift in (-2.0, 2.0):
+            for shift in (-2.0, -1.0, 1.0, 2.0):
                 errors = np.maximum(errors, replace(self._influence, shift=shift).errors)
         return errors[: len(self.points)]
 
@@ -72,7 +76,12 @@ class Limits:
         size = self.estimator.target.size
         highest = 1.0 if self.estimator.derivative < 0 else np.inf
         slope = self._one_row - 2 * self._centres.clip(0, highest) / size
-        return np.array([-slope * (self.estimator.derivative < 0), slope]).clip(0)
+        if self.estimator.derivative == 0:
+            return np.array([0 * slope, slope]).clip(0)
+        rates = [slope]
+        if self.estimator.target.fit.sampling.size <= _SKEW_MATTERS_UP_TO:
+            rates.append(self._influence.variance_growth[: len(self.points)])
+        return np.array([-np.fmin.reduce(rates), np.fmax.reduce(rates)]).clip(0)
 
     def _moving_jumps(self, critical: float) -> FloatArray:
         """Give the probability of the atoms that may truly lie on the other side of each point."""
@@ -113,7 +122,7 @@ class Limits:
         """Give a band that covers all the points at once.
 
         Its width follows the standard error. That of a distribution function stops growing at its
-        width at the median, and from there on the band is Kolmogorov's, of constant width.
+        least width near the median, and from there on the band is Kolmogorov's, of constant width.
         """
         rng, pointwise = np.random.default_rng(seed_sequence(seed)), self.pointwise(alpha)
         errors, ceiling = self._errors, np.inf
@@ -121,7 +130,7 @@ class Limits:
             return pointwise
         if self.estimator.derivative < 0:
             # A moment or an atom can fix the height at the median, which leaves no error there.
-            ceiling = max(self._influence.errors[-1], errors.max() / 10)
+            ceiling = max(self._influence.errors[len(errors) :].min(), errors.max() / 10)
         chosen = self._representatives()
         scales = np.minimum(1.0, ceiling / errors[chosen]) * self._influence.errors[chosen]
         covariance = self._influence.at(chosen).covariance() / np.outer(scales, scales)

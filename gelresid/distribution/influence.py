@@ -6,6 +6,7 @@ contributions with the moments, the gain from weighting.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -103,6 +104,17 @@ class Influence:
         both = through + weighting
         half = both.T @ (shared + self.pooling.target.fit.plain.omega @ both / 2)
         return self._scaled(self.own.T @ (self.pooling.gram @ self.own) + half + half.T)
+
+    def variance_growth(self) -> FloatArray:
+        """Give the rate at which each variance grows with the truth, as tilting moves both.
+
+        It is the ratio of the influence's third moment to its second, over the sample's size.
+        """
+        fit, (through, weighting, _) = self.pooling.target.fit, self._parts
+        units = self.pooling.shares @ self.own + fit.units.values.T @ (through + weighting)
+        squares = units * units
+        second = (fit.plain_probs @ squares).clip(1e-300)
+        return fit.plain_probs @ (squares * units) / second / fit.sampling.effective_size
 
     def perturb(self, noise: FloatArray) -> FloatArray:
         """Give draws of the estimates' errors from standard noise on the units."""
@@ -210,12 +222,20 @@ class CurveInfluence:
             own = (nodes <= points).astype(float)
         return Influence(self._pooling, own - self._centres[chosen], self._slopes[:, chosen])
 
+    def _in_pieces(self, compute: Callable[[Influence], FloatArray], height: int) -> FloatArray:
+        step = max(_WORKSPACE // height, 1)
+        starts = range(0, max(len(self.points), 1), step)
+        return np.hstack([compute(self.at(slice(i, i + step))) for i in starts])
+
     @cached_property
     def variance_terms(self) -> FloatArray:
         """Give the terms of the variance at every point."""
-        step = max(_WORKSPACE // len(self._pooling.nodes), 1)
-        starts = range(0, max(len(self.points), 1), step)
-        return np.hstack([self.at(slice(i, i + step)).variance_terms() for i in starts])
+        return self._in_pieces(Influence.variance_terms, len(self._pooling.nodes))
+
+    @cached_property
+    def variance_growth(self) -> FloatArray:
+        """Give the rate at which the variance grows with the true height, at every point."""
+        return self._in_pieces(Influence.variance_growth, max(self._pooling.shares.shape))
 
     @cached_property
     def errors(self) -> FloatArray:

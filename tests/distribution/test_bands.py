@@ -39,6 +39,18 @@ def test_far_from_the_rows_the_limits_are_wilsons_for_no_successes():
     assert_close(ends, [[0, upper], [1 - upper, 1]], atol=2e-5)
 
 
+def test_limits_lean_the_way_that_the_influence_is_skewed():
+    # For exponential errors about their mean, the influence at u is 1(e <= u) - F(u) + f(u) e.
+    law, size, point = stats.expon(-1), 2000, -0.7
+    errors = law.ppf((np.arange(size) + 0.5) / size)
+    influence = (errors <= point) - law.cdf(point) + law.pdf(point) * errors
+    rate = (influence**3).mean() / (influence**2).mean() / size
+    cdf = GELModel("y ~ 1", {"y": errors}).fit().residual_cdf([point], support=(-1, None))
+    lower, upper = cdf.conf_int().iloc[0]
+    assert rate > 2 * (1 - 2 * law.cdf(point)) / size
+    assert_close(upper + lower - 2 * law.cdf(point), 1.96**2 * rate / 2, rtol=0.3)
+
+
 def test_wealth_bands_narrow_in_the_tails(wealth):
     points = np.linspace(-50, 50, 201)
     cdf = wealth.residual_cdf(np.append(points, wealth.residual_cdf().quantile(0.5)))

@@ -12,7 +12,7 @@ from tests.samples import IV, iv_frame
 from tests.studies.harness import draws, percent, show, simulate
 
 # Seeds below this one are left for trying things out.
-FIRST_SEED = 100_000
+FIRST_SEED = 200_000
 DECILES = np.arange(1, 10) / 10
 CENTILES = np.array([0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98])
 
