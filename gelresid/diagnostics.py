@@ -4,19 +4,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from gelresid import checks, limits
 from gelresid.curves import Density, DistributionFunction
+from gelresid.data import columns
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import InputError
 from gelresid.inference import profile, wald
 from gelresid.inference.families import Law, fit_law
 from gelresid.moments.specification import BuiltModel
+from gelresid.numerics.arrays import FloatArray
 from gelresid.report import plots
+from gelresid.report.point_labels import label_text
 
 PANELS = ("density", "cdf", "qq", "probabilities", "residuals")
+_LABELLED = 5
 
 
 class _Panels:
@@ -62,15 +67,45 @@ class _Panels:
         shown = shown[sample.probs[shown] > 0]
         plots.draw_qq(ax, self.law.frozen.ppf(levels[shown]), sample.values[shown], self.law_label)
 
+    @property
+    def order(self) -> tuple[FloatArray, str]:
+        """Give each row's place along an axis, which for a smoothed series is that in time."""
+        sampling = self.fit.sampling
+        label = "row number" if sampling.order is None else "row number, in time order"
+        return sampling.periods.astype(float), label
+
     def probabilities(self, ax: Axes) -> None:
-        ratios = self.fit.row_probs / self.fit.sampling.base_probs
-        plots.draw_probabilities(ax, ratios, self.equation.rows.index)
+        # Smoothing puts the end rows in fewer windows, so they start with less than the others.
+        ordinary = self.fit.sampling.row_probs(self.fit.plain_probs)
+        ratios = self.fit.row_probs / ordinary
+        gaps = np.abs(np.log(ratios) if plots.is_spread_out(ratios) else ratios - 1)
+        # An end row's ratio also averages fewer windows, so it counts for only its share of them.
+        gaps *= ordinary / self.fit.sampling.base_probs
+        plots.draw_probabilities(ax, self.order, ratios, self._furthest(gaps))
+
+    def _furthest(self, gaps: FloatArray) -> dict[int, object]:
+        """Name the rows with the largest gaps: one of a cluster, and one of a smoothing window."""
+        sampling, rows = self.fit.sampling, self.equation.rows
+        labels, places, reach = rows.index, sampling.periods, 0
+        clusters = self.equation.evaluator.table.clusters if sampling.clustered else None
+        if clusters is not None:
+            labels = pd.Index(columns.take(clusters, rows.positions))
+            places = pd.factorize(labels)[0]
+        elif sampling.smoothing is not None:
+            reach = len(sampling.smoothing.taps()) - 1
+        named: dict[int, object] = {}
+        while len(named) < _LABELLED and gaps.max() > 1e-6:
+            row = int(gaps.argmax())
+            label = labels[row : row + 1].tolist()[0]
+            named[row] = label if clusters is None else f"cluster {label_text(label)}"
+            gaps = np.where(np.abs(places - places[row]) <= reach, 0.0, gaps)
+        return named
 
     def residuals(self, ax: Axes) -> None:
         fitted = (
             None if self.equation.model.right is None else self.equation.fitted(self.fit.params)
         )
-        plots.draw_residuals(ax, fitted, self.target.values)
+        plots.draw_residuals(ax, fitted, self.target.values, self.order)
 
 
 def plot_diagnostics(
@@ -81,14 +116,18 @@ def plot_diagnostics(
     if panel is not None:
         draw = getattr(panels, checks.choice(panel, PANELS, "panel"))
         draw(ax := plots.axes(ax))
+        if not fit.convergence.converged:
+            plots.mark_failed(ax)
         return ax
     if ax is not None:
         raise InputError(f"ax holds one panel: name it with panel=, from {checks.listing(PANELS)}.")
     names = PANELS if built.equation.has_residual else ("probabilities",)
-    title = None if fit.convergence.converged else "The fit did NOT converge"
+    title = None if fit.convergence.converged else plots.NOT_CONVERGED
     figure, grid = plots.panel_grid(names, title)
     for name, each in grid.items():
         getattr(panels, name)(each)
+        # The figure's own title says whether the fit failed.
+        each.set_title("", loc="right")
     return figure
 
 
@@ -96,8 +135,20 @@ def plot_profile(fit: Fit, name: str, ax: Axes | None, values: Any, alpha: float
     """Draw the likelihood ratio against one parameter."""
     limits.check_length(values, limits.MAX_STUDY_POINTS, "values", "Each one is a fit; give fewer.")
     position = fit.problem.parameters.position(name)
+    if values is not None:
+        values = _profile_values(values)
     values, statistics, ends, critical = profile.profile_curve(fit, position, values, alpha)
-    parabola = ((values - fit.estimates[position]) / wald.standard_errors(fit)[position]) ** 2
+    centre, error = fit.estimates[position], wald.standard_errors(fit)[position]
+    near = (centre + error * np.linspace(-8, 8, 401)).clip(values[0], values[-1])
+    grid = np.union1d(near, np.linspace(values[0], values[-1], 400))
+    parabola = grid, ((grid - centre) / error) ** 2
     ax = plots.axes(ax)
-    plots.draw_profile(ax, (values, statistics, parabola), ends, critical, (name, alpha))
+    plots.draw_profile(ax, (values, statistics), parabola, ends, critical, (name, alpha))
     return ax
+
+
+def _profile_values(values: Any) -> FloatArray:
+    listed = np.ravel(np.asarray(values, dtype=object)).tolist()
+    if not listed:
+        raise InputError("values is empty. Give some values of the parameter, or leave it out.")
+    return np.array([checks.finite(value, "Each of values") for value in listed])

@@ -1,20 +1,23 @@
 """Drawing. Colours are Okabe and Ito's, and lines also differ in their dashes."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.report import ticks
+from gelresid.report.point_labels import label_points, label_text
 
 BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 _CYCLE = (BLUE, VERMILION, GREEN, "#CC79A7", "#E69F00")
+NOT_CONVERGED = "The fit did NOT converge"
 _MOST_MARKS = 10_000
+_CELLS = 64
 _TITLES = {
     "density": "Density",
     "cdf": "Distribution function",
@@ -58,11 +61,34 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _wrapped(text: str, length: float) -> str:
+    """Fold an axis's label to a length in inches; beyond three lines, its middle is left out."""
+    width = max(int(12 * length), 36)
+    lines = textwrap.wrap(text, width)
+    if len(lines) > 3:
+        lines = [*lines[:2], f"…{text[1 - width :]}"]
+    return _plain("\n".join(lines))
+
+
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> None:
-    ax.set(xlabel=_plain(xlabel), ylabel=_plain(ylabel))
+    width, height = np.divide(ax.bbox.size, ax.figure.dpi)
+    ax.set(xlabel=_wrapped(xlabel, width), ylabel=_wrapped(ylabel, height))
     ax.spines[["top", "right"]].set_visible(False)
+    ticks.keep_apart(ax.xaxis)
+    ticks.keep_apart(ax.yaxis)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
+
+
+def mark_failed(ax: Axes) -> None:
+    """Say above the axes that they show a fit that did not converge."""
+    ax.set_title(NOT_CONVERGED, loc="right", color=VERMILION, fontsize="medium")
+
+
+def _note(ax: Axes, text: str) -> None:
+    backing = {"facecolor": ax.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 1.5}
+    style: Any = {"ha": "right", "va": "bottom", "size": "x-small", "color": GREY, "bbox": backing}
+    ax.text(0.99, 0.015, text, transform=ax.transAxes, **style).set_in_layout(False)
 
 
 def _tame(ax: Axes, axis: str, values: FloatArray) -> str:
@@ -72,26 +98,36 @@ def _tame(ax: Axes, axis: str, values: FloatArray) -> str:
     if not 0 < 6 * width < np.abs(values).max():
         return ""
     getattr(ax, f"set_{axis}scale")("asinh", linear_width=width, subs=())
-    getattr(ax, f"{axis}axis").set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ticks.use_powers(getattr(ax, f"{axis}axis"), 0.0)
     return " (asinh scale)"
 
 
 def _marked(*variables: FloatArray) -> IntArray:
-    """Choose the rows to mark: all, or else the extremes and an even spread of the rest."""
+    """Choose the rows to mark: all, or else all but some of those in the most crowded places."""
     size = len(variables[0])
     if size <= _MOST_MARKS:
         return np.arange(size)
-    extremes = [np.argpartition(v, [200, size - 200])[np.r_[:200, -200:0]] for v in variables]
-    return np.unique(np.concatenate([np.linspace(0, size - 1, _MOST_MARKS).astype(int), *extremes]))
+    cells = np.zeros(size, np.int64)
+    for values in variables:
+        places = (values - values.min()) / (np.ptp(values) or 1.0)
+        cells = cells * _CELLS + (places * _CELLS).astype(int).clip(max=_CELLS - 1)
+    # The shuffle keeps the order of the rows from showing as a pattern inside a cell.
+    shuffled = np.random.default_rng(0).permutation(size)
+    order = shuffled[np.argsort(cells[shuffled], kind="stable")]
+    ranks = np.arange(size) - np.searchsorted(cells[order], cells[order])
+    depth = np.searchsorted(np.cumsum(np.bincount(ranks)), _MOST_MARKS, side="right")
+    extremes = [end for values in variables for end in (values.argmin(), values.argmax())]
+    return np.union1d(order[ranks < depth], extremes)
 
 
-def _scatter(ax: Axes, x: FloatArray, y: FloatArray) -> None:
-    shown = _marked(x, y)
+def _scatter(ax: Axes, x: FloatArray, y: FloatArray) -> IntArray:
+    """Mark points on axes whose scales are already set, and give those that were marked."""
+    shown = _marked(*ax.transScale.transform(np.column_stack([x, y])).T)
     size, opacity = (12, 0.7) if len(shown) < 1000 else (4, 0.35)
     ax.scatter(x[shown], y[shown], size, BLUE, alpha=opacity, linewidths=0, rasterized=size < 12)
     if len(shown) < len(x):
-        note = f"{len(shown):,} of {len(x):,} rows"
-        ax.text(0.99, 0.01, note, transform=ax.transAxes, ha="right", size="x-small", color=GREY)
+        _note(ax, f"{len(shown):,} of {len(x):,} rows")
+    return shown
 
 
 def draw_curve(
@@ -119,77 +155,108 @@ def add_comparisons(
     ax: Axes, points: FloatArray, unweighted: FloatArray, reference: FloatArray, name: str
 ) -> None:
     """Add the unweighted estimate and a reference law to a drawn estimate."""
-    ax.plot(points, unweighted, "--", color=VERMILION, label="unweighted")
+    steps = ax.lines[-1].get_drawstyle()
+    ax.plot(points, unweighted, "--", color=VERMILION, label="unweighted", drawstyle=steps)
+    # A law fitted to a heap of ties can have a spike that would flatten the estimates.
+    ceiling = 2 * ax.dataLim.y1
     ax.plot(points, reference, ":", color="black", label=_plain(name))
+    if (reference > ceiling).any():
+        ax.set_ylim(-0.05 * ceiling, ceiling)
     ax.legend(frameon=False, fontsize="small")
 
 
 def draw_qq(ax: Axes, expected: FloatArray, observed: FloatArray, name: str) -> None:
     """Draw quantiles against those of a law."""
-    ax.plot(expected, expected, ":", color="black")
+    across, up = _tame(ax, "x", expected), _tame(ax, "y", observed)
+    # On unlike scales the line of equality is a curve, so it needs points of its own.
+    line = np.union1d(expected, np.linspace(expected.min(), expected.max(), 200))
+    # Far beyond the data it would flatten them, as when the law has much the heavier tails.
+    near = np.abs(line - line.clip(observed.min(), observed.max())) <= np.ptp(observed) / 2
+    ax.plot(line[near], line[near], ":", color="black")
     _scatter(ax, expected, observed)
-    scale = _tame(ax, "y", np.sort(observed))
-    _finish(ax, f"quantile of {name}", f"residual{scale}")
+    _finish(ax, f"quantile of {name}{across}", f"residual{up}")
 
 
-def _label_rows(ax: Axes, rows: IntArray, heights: FloatArray, labels: pd.Index) -> None:
-    """Mark some rows, stacking the labels of those that lie close together."""
-    ax.plot(rows, heights[rows], "D", color=VERMILION, markersize=4)
-    ax.autoscale_view()
-    spots = (ax.transScale + ax.transLimits).transform(np.column_stack([rows, heights[rows]]))
-    placed: list[tuple[float, float]] = []
-    for row, (x, y) in sorted(zip(rows, spots, strict=True), key=lambda pair: -pair[1][1]):
-        y = min([y, *(above - 0.05 for other, above in placed if abs(other - x) < 0.3)])
-        placed.append((x, y))
-        text = str(labels[row : row + 1].tolist()[0]).removesuffix(" 00:00:00")[:20]
-        side, align = (-0.03, "right") if x > 0.7 else (0.03, "left")
-        style: Any = {"ha": align, "va": "center", "size": "small", "textcoords": "axes fraction"}
-        ax.annotate(_plain(text), (row, heights[row]), (x + side, y), **style)
+def is_spread_out(ratios: FloatArray) -> bool:
+    """Tell whether ratios call for a logarithmic scale."""
+    return bool(ratios.min() > 0 and ratios.max() > 20 * ratios.min())
 
 
-def draw_probabilities(ax: Axes, ratios: FloatArray, labels: pd.Index) -> None:
-    """Draw each row's implied probability over its ordinary one, and name the furthest from 1."""
-    ax.axhline(1.0, color="black", linestyle=":")
-    _scatter(ax, np.arange(len(ratios), dtype=float), ratios)
-    logarithmic = ratios.min() > 0 and ratios.max() > 20 * ratios.min()
-    if logarithmic:
+def _count_along(ax: Axes) -> None:
+    locator = ticks.EvenTicks()
+    locator.set_params(integer=True, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_locator(locator)
+
+
+def draw_probabilities(
+    ax: Axes, order: tuple[FloatArray, str], ratios: FloatArray, named: Mapping[int, object]
+) -> None:
+    """Draw each row's implied probability over its ordinary one, and label the ``named`` rows.
+
+    ``order`` gives the rows' places along the axis, and its label.
+    """
+    places, xlabel = order
+    if logarithmic := is_spread_out(ratios):
         ax.set_yscale("log")
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    elif np.ptp(ratios) < 1e-6:
+        ticks.use_powers(ax.yaxis, 1.0)
+    ax.axhline(1.0, color="black", linestyle=":")
+    if ratios.min() < 0:
+        ax.axhline(0.0, color=GREY, linewidth=0.6)
+    points = np.column_stack([places, ratios])
+    shown = _scatter(ax, places, ratios)
+    if named:
+        spots = points[list(named)]
+        ax.plot(*spots.T, "D", color=VERMILION, markersize=4)
+        texts = [_plain(label_text(label)) for label in named.values()]
+        label_points(ax, spots, texts, points[shown])
+    elif np.ptp(ratios) < 1e-4:
         ax.set_ylim(0.9, 1.1)
-    gaps = np.abs(np.log(ratios) if logarithmic else ratios - 1)
-    if gaps.max() > 1e-6:
-        _label_rows(ax, np.argsort(-gaps)[:5], ratios, labels)
-    ax.locator_params(axis="x", nbins=4)
-    _finish(ax, "row number", "probability over its unweighted value")
+        ax.text(0.5, 0.7, "no row is reweighted", transform=ax.transAxes, ha="center", color=GREY)
+    _count_along(ax)
+    _finish(ax, xlabel, "implied / ordinary" + " (log scale)" * logarithmic)
 
 
-def draw_residuals(ax: Axes, fitted: FloatArray | None, residuals: FloatArray) -> None:
-    """Draw residuals against fitted values, or against row numbers if those do not vary."""
-    ax.axhline(0.0, color="black", linestyle=":")
-    if fitted is None or not np.ptp(fitted):
-        fitted, xlabel = np.arange(len(residuals), dtype=float), "row number"
+def draw_residuals(
+    ax: Axes, fitted: FloatArray | None, residuals: FloatArray, order: tuple[FloatArray, str]
+) -> None:
+    """Draw residuals against fitted values, or in the rows' ``order`` if those do not vary."""
+    if fitted is None or np.ptp(fitted) <= 1e-13 * np.abs(fitted).max():
+        fitted, xlabel = order
+        _count_along(ax)
     else:
         xlabel = f"fitted value{_tame(ax, 'x', fitted)}"
     ylabel = f"residual{_tame(ax, 'y', residuals)}"
+    ax.axhline(0.0, color="black", linestyle=":")
     _scatter(ax, fitted, residuals)
     _finish(ax, xlabel, ylabel)
 
 
 def draw_profile(
     ax: Axes,
-    curves: tuple[FloatArray, FloatArray, FloatArray],
+    curve: tuple[FloatArray, FloatArray],
+    parabola: tuple[FloatArray, FloatArray],
     ends: FloatArray,
     critical: float,
     about: tuple[str, float],
 ) -> None:
-    """Draw ``(values, likelihood ratio, Wald statistic)``; ``about`` is the name and the level."""
-    (values, statistics, parabola), (name, alpha) = curves, about
-    ax.plot(values, statistics, color=BLUE, label="likelihood ratio")
-    if np.isfinite(parabola).all():
-        ax.plot(values, parabola, "--", color=VERMILION, label="Wald")
+    """Draw the likelihood ratio and the Wald statistic; ``about`` is the name and the level."""
+    (values, statistics), (grid, wald), (name, alpha) = curve, parabola, about
+    ceiling = max(1.5 * critical, statistics[np.isfinite(statistics)].max(initial=0))
+    ax.plot(
+        values, statistics, color=BLUE, label="likelihood ratio", marker="o" * (len(values) < 2)
+    )
+    if np.isfinite(wald).all():
+        ax.plot(grid, np.where(wald <= ceiling, wald, np.nan), "--", color=VERMILION, label="Wald")
     ax.axhline(critical, color="black", linestyle=":", label="critical value")
+    label = f"{100 * (1 - alpha):g}% interval"
+    if not np.isfinite(ends).all():
+        label += ", unbounded"
+    elif ends[0] < values[0] or ends[1] > values[-1]:
+        label += ", in part"
     span = ends.clip(values[0], values[-1])
-    ax.axvspan(*span, color=BLUE, alpha=0.12, linewidth=0, label=f"{100 * (1 - alpha):g}% interval")
-    ax.set_ylim(0, 1.1 * max(1.5 * critical, statistics[np.isfinite(statistics)].max(initial=0)))
+    # The legend has the top of the axes to itself.
+    ax.axvspan(span[0], span[1], ymax=0.8, color=BLUE, alpha=0.12, linewidth=0, label=label)
+    ax.set_ylim(0, ceiling / 0.8)
     _finish(ax, name, "test statistic")
+    compact: Any = {"ncols": 2, "columnspacing": 0.8, "handlelength": 1.5, "handletextpad": 0.4}
+    ax.legend(frameon=False, fontsize="small", loc="upper center", **compact)
