@@ -1,14 +1,11 @@
-"""The summary of one fit, and the table that sets several side by side."""
+"""The summary of one fit."""
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
 from gelresid.display import digits_for, number, probability
-from gelresid.exceptions import InputError
 from gelresid.inference.overidentification import KINDS
 from gelresid.inference.review import Review
 from gelresid.report.tables import Figure, Summary, Table
@@ -109,36 +106,3 @@ def summarise(review: Review, tidy: pd.DataFrame, tests: pd.DataFrame, alpha: fl
     title = f"{fit.method.title} results" + ": NOT CONVERGED" * (not fit.convergence.converged)
     tables = [_facts(review), _coefficients(review, tidy, alpha), overid]
     return Summary(title, _preamble(review), tables, notes)
-
-
-def _column(result: Any, terms: list[str]) -> list[str]:
-    params, errors, cells = result.params, result.bse, []
-    for term in terms:
-        error = errors.get(term, math.nan)
-        cells.append(
-            _figure(params[term], digits_for(params[term], error)) if term in params else ""
-        )
-        cells.append("" if math.isnan(error) else Figure(f"({number(error)})", float(error)))
-    sizes = [result.method, _count(result.nobs), _count(result.k_moments), str(result.converged)]
-    test = result.overid_test()
-    verdict = (
-        ["", ""] if math.isnan(test.pvalue) else [_figure(test.statistic), _pvalue(test.pvalue)]
-    )
-    return [*cells, *sizes, *verdict]
-
-
-def comparison(results: Mapping[str, Any], responses: Sequence[str]) -> Summary:
-    """Set results side by side, with standard errors under the estimates."""
-    if not results:
-        raise InputError("compare needs at least one result, as in compare([res1, res2]).")
-    terms = list(dict.fromkeys(term for result in results.values() for term in result.params.index))
-    stubs = [stub for term in terms for stub in (term, "")]
-    stubs += ["Method", "Observations", "Moments", "Converged", "Overidentification LR", "p-value"]
-    columns = [_column(result, terms) for result in results.values()]
-    table = Table(list(zip(stubs, *columns, strict=True)), ["", *results])
-    notes = ["Standard errors are in parentheses."]
-    if failed := [name for name, result in results.items() if not result.converged]:
-        notes.insert(0, f"NOT CONVERGED: {', '.join(failed)}. Those numbers are not estimates.")
-    named = [f"{name} {response}" for name, response in zip(results, responses, strict=True)]
-    left = responses[0] if len(set(responses)) == 1 else "; ".join(named)
-    return Summary("Comparison of GEL results", [f"Left side: {left}"], [table], notes)
