@@ -10,7 +10,22 @@ NAMES = ("wealth", "mroz", "euler")
 
 
 def read_table(name: str) -> pd.DataFrame:
-    """Read one of the shipped tables, from inside the wheel or from beside a checkout."""
+    """Read one of the shipped tables, from inside the wheel or from beside a checkout.
+
+    Parameters
+    ----------
+    name : str
+        The file's name without ``.csv``. For the example data, use :func:`load`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> len(read_table("mroz"))
+    753
+    """
     installed = Path(__file__).with_name("example_data")
     folder = installed if installed.is_dir() else installed.parents[1] / "data"
     return pd.read_csv(folder / f"{name}.csv")

@@ -59,7 +59,24 @@ class Carrier:
             self.positive = bool((self.terms(far * np.logspace(-6, 0, 50))[1] >= 0).all())
 
     def terms(self, v: FloatArray) -> Terms:
-        """Give ``rho(v) - rho(0)`` and minus its first and second derivatives."""
+        """Give ``rho(v) - rho(0)`` and minus its first and second derivatives.
+
+        Parameters
+        ----------
+        v : ndarray
+            Points inside ``domain``.
+
+        Returns
+        -------
+        rho, first, second : ndarray
+            Each has the shape of ``v``. The implied probabilities are proportional to ``first``.
+
+        Examples
+        --------
+        >>> tilting = Carrier(lambda v: -np.exp(v), lambda v: -np.exp(v), lambda v: -np.exp(v))
+        >>> np.round(tilting.terms(np.array([1.0])), 3).ravel().tolist()
+        [-1.718, 2.718, 2.718]
+        """
         rho, first, second = (
             np.broadcast_to(function(self._stretch * v), v.shape) for function in self._functions
         )
@@ -112,6 +129,23 @@ class CressieRead(Carrier):
         self.positive = self.gamma != 1
 
     def terms(self, v: FloatArray) -> Terms:
+        """Give ``rho(v) - rho(0)`` and minus its first and second derivatives.
+
+        Parameters
+        ----------
+        v : ndarray
+            Points inside ``domain``.
+
+        Returns
+        -------
+        rho, first, second : ndarray
+            Each has the shape of ``v``. The implied probabilities are proportional to ``first``.
+
+        Examples
+        --------
+        >>> np.round(CressieRead(-1).terms(np.array([0.5])), 3).ravel().tolist()
+        [-0.693, 2.0, 4.0]
+        """
         gamma = self.gamma
         if gamma == -1:
             slope = 1 / (1 - v)

@@ -80,11 +80,43 @@ class Estimates(Card):
         return self._by_parameter(wald.params_bias(self._fit))
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the covariance matrix; a fixed parameter's row and column are zero."""
+        """Give the covariance matrix of the estimates, of the kind that ``cov_type`` names.
+
+        Returns
+        -------
+        DataFrame
+            Labelled by parameter. A fixed parameter's row and column are zero, and those of
+            any other without a standard error are NaN.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> round(float(res.cov_params().loc["educ", "educ"]) ** 0.5, 2)
+        0.03
+        """
         return pd.DataFrame(self._fit.covariance, self._names, self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald intervals, in columns 0 and 1."""
+        """Give Wald intervals: the estimates plus or minus a normal quantile times ``bse``.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the lower and upper ends in columns 0 and 1.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> res.conf_int().loc["educ"].round(2).tolist()
+        [-0.02, 0.12]
+        """
         margin = special.ndtri(1 - checks.level(alpha) / 2) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
@@ -149,6 +181,13 @@ class Estimates(Card):
         -------
         Series
             With the index of ``newdata``, and NaN in a row that lacks a value.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> res.predict({"educ": [12, 16]}).round(1).tolist()
+        [1.2, 1.4]
         """
         if newdata is None:
             return self.fittedvalues

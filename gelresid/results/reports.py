@@ -24,14 +24,52 @@ class Reports(Hypotheses):
     """Tables, plots and files."""
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the coefficient table as a frame, indexed by ``term``."""
+        """Give the coefficient table as a frame.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``, with ``estimate``, ``std_error``, ``statistic``, ``p_value``,
+            ``conf_low`` and ``conf_high``. The tests and intervals are Wald's.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> res.tidy().loc["educ", ["estimate", "std_error"]].round(2).tolist()
+        [0.05, 0.03]
+        """
         limits = self.conf_int(alpha)
         columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues}
         columns |= {"p_value": self.pvalues, "conf_low": limits[0], "conf_high": limits[1]}
         return pd.DataFrame(columns).rename_axis("term")
 
     def summary(self, alpha: float = 0.05) -> "Summary":
-        """Summarise the fit, with notes on anything doubtful; renders as text, HTML, LaTeX, CSV."""
+        """Summarise the fit, with notes on anything doubtful.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+            It renders with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``. Its ``tables``
+            are the facts of the fit, the coefficients and any overidentification tests.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> res.summary(alpha=0.1).tables[1].data[0]
+        ['', 'coef', 'std err', 'z', 'P>|z|', '[0.05', '0.95]']
+        """
         from gelresid.report.summary import summarise
 
         review = reviewed(self._built, self._fit)
@@ -53,6 +91,20 @@ class Reports(Hypotheses):
             Where to draw a single panel.
         reference : str, family or frozen distribution
             The ``scipy.stats`` law to compare with; a family is fitted to the residuals.
+
+        Returns
+        -------
+        Figure or Axes
+            The figure of all panels, or the axes of the one that was named.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> len(res.plot_diagnostics().axes)
+        5
+        >>> res.plot_diagnostics("qq", reference="logistic").get_xlabel()
+        'quantile of fitted logistic'
         """
         from gelresid.diagnostics import plot_diagnostics
 
@@ -66,7 +118,33 @@ class Reports(Hypotheses):
         values: ArrayLike | None = None,
         alpha: float = 0.05,
     ) -> "Axes":
-        """Draw the likelihood ratio against a parameter, with its interval."""
+        """Draw the likelihood ratio against a parameter, with its interval.
+
+        The other parameters are fitted again at each value. Where the curve departs from the
+        Wald statistic's parabola, prefer :meth:`profile_conf_int` to :meth:`conf_int`.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        ax : Axes, optional
+            Where to draw; by default, a new figure.
+        values : array, optional
+            The parameter's values; by default, a grid a little wider than the interval.
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> res.plot_profile("educ", values=[-0.05, 0.0, 0.05, 0.1, 0.15]).get_xlabel()
+        'educ'
+        """
         from gelresid.diagnostics import plot_profile
 
         return plot_profile(self._fit, name, ax, values, alpha)
@@ -80,10 +158,24 @@ class Reports(Hypotheses):
         columns : {"all", "used"}
             With ``"used"``, the file has the index and only the columns that the model reads.
 
+        Returns
+        -------
+        None
+
         Raises
         ------
         StorageError
             If the file would not open again. Nothing is written then.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from gelresid import GELModel, datasets, load
+        >>> res = GELModel("lwage ~ educ | motheduc + fatheduc", datasets.load("mroz")).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(path := pathlib.Path(folder, "wage.gel"), columns="used")
+        ...     load(path).nobs
+        428
         """
         from gelresid.storage.record import write_result
 

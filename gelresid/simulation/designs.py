@@ -34,6 +34,13 @@ class ErrorLaw:
 
     With infinite ``degrees`` it is the mixture itself.
 
+    Parameters
+    ----------
+    weights, means, deviations : tuple of float
+        The probability, mean and standard deviation of each normal component.
+    degrees : float
+        The divisor's degrees of freedom.
+
     Examples
     --------
     >>> round(float(ErrorLaw((1.0,), (0.0,), (1.0,), degrees=8).cdf(2.306)), 4)
@@ -65,15 +72,63 @@ class ErrorLaw:
         return get_kernel("gaussian", 2)(standard, order) @ (weights / deviations ** (order + 1))
 
     def pdf(self, points: ArrayLike) -> FloatArray:
-        """Evaluate the density."""
+        """Evaluate the density.
+
+        Parameters
+        ----------
+        points : float or array
+
+        Returns
+        -------
+        ndarray
+            With the shape of ``points``.
+
+        Examples
+        --------
+        >>> normal = ErrorLaw((1.0,), (0.0,), (1.0,))
+        >>> normal.pdf([0, 1]).round(4).tolist()
+        [0.3989, 0.242]
+        """
         return self._derivative(points, 0)
 
     def cdf(self, points: ArrayLike) -> FloatArray:
-        """Evaluate the distribution function."""
+        """Evaluate the distribution function.
+
+        Parameters
+        ----------
+        points : float or array
+
+        Returns
+        -------
+        ndarray
+            With the shape of ``points``.
+
+        Examples
+        --------
+        >>> normal = ErrorLaw((1.0,), (0.0,), (1.0,))
+        >>> normal.cdf([0, 1.96]).round(3).tolist()
+        [0.5, 0.975]
+        """
         return self._derivative(points, -1)
 
     def roughness(self, order: int) -> float:
-        """Integrate the square of a derivative of the density, exactly."""
+        """Integrate the square of a derivative of the density, exactly.
+
+        Parameters
+        ----------
+        order : int
+            Which derivative; 0 is the density itself.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> normal = ErrorLaw((1.0,), (0.0,), (1.0,))
+        >>> round(normal.roughness(0), 4)
+        0.2821
+        """
         remedy = "No kernel has a higher order."
         limits.check_count(order, limits.MAX_KERNEL_ORDER, "order", remedy)
         weights, means, deviations = self._components
@@ -82,12 +137,49 @@ class ErrorLaw:
         return (-1) ** order * float(weights @ (overlaps / spread ** (2 * order + 1)) @ weights)
 
     def bandwidth(self, n: int, target: str) -> float:
-        """Give the paper's optimal bandwidth of the fourth-order kernel, for "pdf" or "cdf"."""
+        """Give the paper's optimal bandwidth of the fourth-order kernel.
+
+        Parameters
+        ----------
+        n : int
+            The sample size.
+        target : {"pdf", "cdf"}
+            Whether it is for the density or the distribution function.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> normal = ErrorLaw((1.0,), (0.0,), (1.0,))
+        >>> round(float(normal.bandwidth(100, "pdf")), 4)
+        0.6495
+        """
         derivative = TARGETS[checks.choice(target, TARGETS, "target")]
         return asymptotic_bandwidth(get_kernel(), derivative, self.roughness(4 + derivative), n)
 
     def draw(self, rng: np.random.Generator, n: int) -> tuple[FloatArray, FloatArray]:
-        """Draw errors, with the divisor of each."""
+        """Draw errors, with the divisor of each.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+        n : int
+            How many to draw.
+
+        Returns
+        -------
+        errors, divisors : ndarray
+            The divisors are 1 if ``degrees`` is infinite.
+
+        Examples
+        --------
+        >>> normal = ErrorLaw((1.0,), (0.0,), (1.0,))
+        >>> errors, divisors = normal.draw(np.random.default_rng(0), 3)
+        >>> errors.shape, divisors.tolist()
+        ((3,), [1.0, 1.0, 1.0])
+        """
         limits.check_count(n, limits.MAX_SAMPLE_SIZE, "n", "Draw a smaller sample.")
         chosen = rng.choice(len(self.weights), n, p=self.weights)
         values = rng.normal(np.take(self.means, chosen), np.take(self.deviations, chosen))
@@ -167,6 +259,20 @@ def scenario(number: int) -> Design:
 
     In Scenarios 2 and 3 the error has unit variance, and the regressor is its divisor after
     centring and scaling. Fits start from theta = 0.1.
+
+    Parameters
+    ----------
+    number : {1, 2, 3}
+        The errors are normal in Scenario 1, and scaled normal mixtures in the others.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> scenario(2).formula
+    'asinh(theta*y)/theta ~ x | poly(x, 4)'
     """
     law = scenario_law(number)
     formula, truth = "asinh(theta*y)/theta ~ x | poly(x, 4)", (law.pdf, law.cdf, law.bandwidth)
@@ -180,7 +286,24 @@ def _draw_b4(law: ErrorLaw, rng: np.random.Generator, n: int) -> tuple[pd.DataFr
 
 
 def example_b4(degrees: float = 8.0, scale: float = 1.0) -> Design:
-    """Give Example B.4: ``y = 1 + 2x + u``, with Student errors whose spread falls with ``x``."""
+    """Give Example B.4: ``y = 1 + 2x + u``, with Student errors whose spread falls with ``x``.
+
+    Parameters
+    ----------
+    degrees : float
+        The errors' degrees of freedom, above 2.
+    scale : float
+        What multiplies the Student errors.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> example_b4(degrees=5).moments
+    (2, 3, 4, 5)
+    """
     if checks.finite(degrees, "degrees") <= 2 or checks.finite(scale, "scale") <= 0:
         raise InputError("Example B.4 needs degrees above 2 and a positive scale.")
     law = ErrorLaw((1.0,), (0.0,), (float(scale),), float(degrees))

@@ -86,6 +86,11 @@ def run_study(
     progress : bool
         Show a progress bar on a long run.
 
+    Returns
+    -------
+    Study
+        Its ``feasible`` and ``infeasible`` frames have a row for each estimator.
+
     Examples
     --------
     >>> from gelresid.simulation import example_b4

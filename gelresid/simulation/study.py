@@ -28,6 +28,13 @@ class Study(Card):
         unweighted one with the fewest moments, and ``vs_unweighted`` to its own unweighted form.
         Each ``*_pvalue`` is that of a paired t-test, on the draws that both estimators have.
     draws : int
+
+    Examples
+    --------
+    >>> from gelresid.simulation import example_b4, run_study
+    >>> study = run_study(example_b4(), [100], draws=3, methods=["el"])
+    >>> study.infeasible["target"].tolist()
+    ['pdf', 'cdf']
     """
 
     infeasible: pd.DataFrame
