@@ -6,11 +6,10 @@ statsmodels and linearmodels. So the registration waits until the user imports i
 
 import contextlib
 import math
-import sys
-from collections.abc import Callable, Sequence
-from importlib.machinery import ModuleSpec
-from types import ModuleType
+from collections.abc import Callable
 from typing import Any
+
+import wrapt
 
 from gelresid.estimation.fit import Fit
 
@@ -53,52 +52,14 @@ def describe(result: Any, fit: Fit) -> dict[str, Any]:
     }
 
 
-class _Loader:
-    """Loads a module as its own loader would, and then calls a function."""
-
-    def __init__(self, loader: Any, then: Callable[[], None]) -> None:
-        self._loader, self._then = loader, then
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._loader, name)
-
-    def exec_module(self, module: Any) -> None:
-        module.__loader__ = module.__spec__.loader = self._loader
-        self._loader.exec_module(module)
-        self._then()
-
-
-class _Watcher:
-    """An import finder that passes over every module but stargazer's."""
-
-    def __init__(self, then: Callable[[], None]) -> None:
-        self._then = then
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        if name != _MODULE:
-            return None
-        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
-            spec: Any = hasattr(finder, "find_spec") and finder.find_spec(name, path, target)
-            if spec:
-                if hasattr(spec.loader, "exec_module"):
-                    spec.loader = _Loader(spec.loader, self._then)
-                return spec
-        return None
-
-
 def register(kind: type, translate: Callable[[Any], dict[str, Any]]) -> None:
     """Register a class with stargazer: now if that is imported, or else when it is."""
 
-    def tell() -> None:
+    def tell(_: object) -> None:
         # Releases without this hook must still import.
         with contextlib.suppress(ImportError):
             from stargazer.translators import register_class
 
             register_class(kind, translate)
 
-    if sys.modules.get(_MODULE):
-        tell()
-    else:
-        sys.meta_path.insert(0, _Watcher(tell))
+    wrapt.register_post_import_hook(tell, _MODULE)
