@@ -6,7 +6,7 @@ import pandas as pd
 
 from gelresid import checks
 
-NAMES = ("wealth", "mroz", "euler")
+NAMES = ("wealth", "mroz", "euler", "returns")
 
 
 def read_table(name: str) -> pd.DataFrame:
@@ -36,12 +36,13 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"wealth", "mroz", "euler"}
+    name : {"wealth", "mroz", "euler", "returns"}
         ``"wealth"``: 9,275 households of the 1991 Survey of Income and Program Participation
         (Abadie 2003; Wooldridge's ``401ksubs``). ``"mroz"``: 753 married women in 1975, of whom
         428 have a wage (Mroz 1987). ``"euler"``: 201 quarters of US consumption growth and real
         returns, with their lags (from FRED and the Bureau of Labor Statistics, through
-        statsmodels' ``macrodata``).
+        statsmodels' ``macrodata``). ``"returns"``: 327 monthly returns, in percent over Treasury
+        bills, on US shares as a whole and in three industries (Kenneth French's data library).
 
     Returns
     -------
