@@ -37,6 +37,13 @@ def choice(value: Any, options: Collection[str], label: str) -> str:
     raise InputError(f"{label} must be one of {listing(options)}, not {value!r}.")
 
 
+def flag(value: Any, label: str) -> bool:
+    """Insist on true or false, where a number in that place is more likely another argument."""
+    if value not in (True, False):
+        raise InputError(f"{label} must be True or False, not {value!r}. Give the others by name.")
+    return bool(value)
+
+
 def as_list(items: Any) -> list[Any]:
     """Take one item or several."""
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]

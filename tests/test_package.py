@@ -29,6 +29,7 @@ LAYERS = [
     "moments",
     "estimation",
     "distribution",
+    "prediction",
     "inference",
     "report",
     "storage",

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.target import Target
+from gelresid.estimation.fit import Fit
 from gelresid.numerics.arrays import FloatArray
 from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import linear_bins
@@ -49,6 +50,11 @@ class Pooling:
         )
         return cls(target, nodes, shares if sampling.matrix is None else sampling.matrix @ shares)
 
+    @classmethod
+    def by_row(cls, target: Target) -> "Pooling":
+        """Give each row a node of its own."""
+        return cls.of(target, target.values, np.arange(len(target.values)))
+
     @cached_property
     def gram(self) -> Any:
         """Average the products of the units' shares."""
@@ -68,6 +74,12 @@ class Influence:
     pooling: Pooling
     own: FloatArray
     slopes: FloatArray
+
+    def errors(self) -> FloatArray:
+        """Give the standard errors, under the fit's ``cov_type``."""
+        loadings = self.loadings()
+        excess = (loadings * (excess_covariance(self.pooling.target.fit) @ loadings)).sum(axis=0)
+        return np.sqrt((self.variance_terms().sum(axis=0) + excess).clip(0))
 
     @cached_property
     def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -105,6 +117,11 @@ class Influence:
         half = both.T @ (shared + self.pooling.target.fit.plain.omega @ both / 2)
         return self._scaled(self.own.T @ (self.pooling.gram @ self.own) + half + half.T)
 
+    def loadings(self) -> FloatArray:
+        """Give the coefficients of the estimates' errors on those of the parameters."""
+        terms, (through, weighting, shared) = self.pooling.target.fit.regular.plain, self._parts
+        return -terms.jacobian.T @ (terms.precision @ shared + through + weighting)
+
     def variance_growth(self) -> FloatArray:
         """Give the rate at which each variance grows with the truth, as tilting moves both.
 
@@ -124,11 +141,25 @@ class Influence:
         return total * np.sqrt(fit.sampling.overlap) / fit.sampling.size
 
 
+def plain_covariance(fit: Fit) -> FloatArray:
+    """Give the covariance of the solver's parameters that the influence functions imply."""
+    return fit.regular.plain.sigma * fit.inflation / fit.sampling.effective_size
+
+
+def excess_covariance(fit: Fit) -> FloatArray:
+    """Give what the fit's ``cov_type`` adds to that, and so to whatever loads on the parameters."""
+    parameters, held = fit.problem.parameters, list(fit.held)
+    if fit.method.cov_type == "robust" or fit.flat:
+        return np.zeros_like(parameters.basis)
+    excess = fit.covariance - parameters.basis @ plain_covariance(fit) @ parameters.basis.T
+    excess[held, :] = excess[:, held] = 0.0
+    return parameters.to_solver(parameters.to_solver(excess).T)
+
+
 def mean_influence(target: Target, mean: float) -> Influence:
     """Give the influence on the mean of a target."""
-    pooling = Pooling.of(target, target.values, np.arange(len(target.values)))
     slopes = -target.expansion.gradient @ target.fit.sampling.base_probs
-    return Influence(pooling, (target.values - mean)[:, None], slopes[:, None])
+    return Influence(Pooling.by_row(target), (target.values - mean)[:, None], slopes[:, None])
 
 
 def _slots(target: Target, bandwidth: float, coarseness: int) -> tuple[FloatArray, Any, Any]:
@@ -236,6 +267,11 @@ class CurveInfluence:
     def variance_growth(self) -> FloatArray:
         """Give the rate at which the variance grows with the true height, at every point."""
         return self._in_pieces(Influence.variance_growth, max(self._pooling.shares.shape))
+
+    @cached_property
+    def loadings(self) -> FloatArray:
+        """Give the coefficients of the estimate's error on the parameters', at every point."""
+        return self._in_pieces(Influence.loadings, len(self._pooling.nodes))
 
     @cached_property
     def errors(self) -> FloatArray:

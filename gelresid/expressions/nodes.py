@@ -112,6 +112,20 @@ class Apply(Node):
         return self.arguments
 
 
+def identity(node: Node) -> str:
+    """Give a key that all spellings of a variable share, as ``lag(x)`` and ``lag(x, 1)`` do."""
+    if not isinstance(node, Shift):
+        return repr(node.label)
+    inner = identity(node.operand)
+    return f"{inner}{node.periods:+}{node.difference}" if node.periods or node.difference else inner
+
+
+def past_of(node: Shift) -> Shift:
+    """Give the lag that a difference subtracts."""
+    periods = f", {node.periods}" * (node.periods != 1)
+    return Shift(f"lag({node.operand.label}{periods})", node.operand, node.periods)
+
+
 def call(function: Callable[..., Any], values: Sequence[Any], keywords: Sequence[str]) -> Any:
     """Call a function, passing the last values by name."""
     unnamed = len(values) - len(keywords)

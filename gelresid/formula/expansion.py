@@ -8,11 +8,11 @@ from formulaic.parser import DefaultFormulaParser
 
 from gelresid import checks, limits
 from gelresid.exceptions import FormulaError, GELWarning, warn
-from gelresid.expressions.nodes import Constant, Node, Parameter
+from gelresid.expressions.nodes import Constant, Node, Parameter, identity
 from gelresid.formula.parser import COMPARISONS, Syntax, too_deep
 from gelresid.formula.scope import Scope
 from gelresid.formula.shifts import read_shift
-from gelresid.formula.terms import Term, TermList, identity
+from gelresid.formula.terms import Term, TermList
 
 # The variables of one term, by their numbers.
 Product = tuple[int, ...]

@@ -1,4 +1,4 @@
-"""The right side of a fitted formula on new rows."""
+"""A fitted formula on new rows."""
 
 from functools import partial
 
@@ -19,33 +19,42 @@ def _values(equation: Equation, node: Node, params: FloatArray, evaluator: Evalu
     return equation.compile(node, evaluator).values(params) if node.moves else evaluator.value(node)
 
 
-def _require_row_wise(equation: Equation, params: FloatArray) -> None:
-    """Try on the fitted rows that the right side, and whatever it lags, needs no other row."""
+def require_row_wise(equation: Equation, tree: Node, params: FloatArray) -> None:
+    """Try on the fitted rows that an expression, and whatever it lags, needs no other row."""
     fitted = equation.evaluator.at(equation.evaluator.positions)
-    trials = [(equation.right, fitted)]
-    for node in equation.right.walk():
+    trials = [(tree, fitted)]
+    for node in tree.walk():
         if isinstance(node, Shift):
             rows = fitted if node.moves else fitted.where_present(node.operand)
             trials.append((node.operand, rows))
     for node, rows in trials:
         if needs_trial(node) and not is_row_wise(rows, partial(_values, equation, node, params)):
             raise UnsupportedError(
-                "A term on the right side depends on the other rows, as a rank or a group's mean "
+                "A term of the formula depends on the other rows, as a rank or a group's mean "
                 "does, so new rows cannot be put on the same footing. Compute it beforehand, as a "
                 "column of both the data and newdata."
             )
 
 
+def new_table(equation: Equation, newdata: frames.Data) -> Table:
+    """Copy new rows into a table that is read as the fitted one was."""
+    fitted = equation.evaluator.table
+    return Table(frames.snapshot(newdata), fitted.panel, fitted.legacy)
+
+
+def complete_rows(equation: Equation, tree: Node, table: Table) -> Evaluator:
+    """Give an evaluator on the new rows in which an expression has all that it needs."""
+    everywhere = Evaluator(table, learnt=dict(equation.evaluator.learnt), is_new=True)
+    indexes = [node for node in tree.walk() if isinstance(node, Index)]
+    absent = everywhere.missing.of_any([tree, *indexes])
+    return everywhere.at(None if absent is None else np.flatnonzero(~absent), notes={})
+
+
 def predict(equation: Equation, params: FloatArray, newdata: frames.Data) -> pd.Series:
     """Evaluate the right side on new rows; those with missing values give NaN."""
-    _require_row_wise(equation, params)
-    fitted = equation.evaluator
-    table = Table(frames.snapshot(newdata), fitted.table.panel, fitted.table.legacy)
-    everywhere = Evaluator(table, learnt=dict(fitted.learnt), is_new=True)
-    indexes = [node for node in equation.right.walk() if isinstance(node, Index)]
-    absent = everywhere.missing.of_any([equation.right, *indexes])
-    result = np.full(len(table), np.nan)
-    evaluator = everywhere.at(None if absent is None else np.flatnonzero(~absent), notes={})
+    require_row_wise(equation, equation.right, params)
+    table = new_table(equation, newdata)
+    evaluator, result = complete_rows(equation, equation.right, table), np.full(len(table), np.nan)
     if evaluator.size:
         values = equation.compile(equation.right, evaluator).values(params)
         columns.require_finite(values, "The prediction")

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 from gelresid import checks
 from gelresid.exceptions import FormulaError
-from gelresid.expressions.nodes import Apply, Column, Index, Node, Residual, Shift
+from gelresid.expressions.nodes import Apply, Column, Index, Node, Residual, Shift, identity
 from gelresid.expressions.table import listed
 from gelresid.formula.expansion import Expander
 from gelresid.formula.grammar import Parts
 from gelresid.formula.labels import name_of
 from gelresid.formula.parser import Syntax, parse
 from gelresid.formula.scope import Scope
-from gelresid.formula.terms import Term, TermList, identity
+from gelresid.formula.terms import Term, TermList
 from gelresid.formula.tokens import tokenize
 
 

@@ -2,15 +2,7 @@
 
 from dataclasses import dataclass
 
-from gelresid.expressions.nodes import Node, Shift
-
-
-def identity(node: Node) -> str:
-    """Give a key that all spellings of a variable share, as ``lag(x)`` and ``lag(x, 1)`` do."""
-    if not isinstance(node, Shift):
-        return repr(node.label)
-    inner = identity(node.operand)
-    return f"{inner}{node.periods:+}{node.difference}" if node.periods or node.difference else inner
+from gelresid.expressions.nodes import Node, identity
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The residuals' distribution carried to the outcome: means, quantiles and effects."""

@@ -1,0 +1,102 @@
+"""Some rows to predict, with the residuals' distribution that is carried to each."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.distribution.estimator import Estimator
+from gelresid.distribution.target import Target
+from gelresid.expressions.evaluator import Evaluator
+from gelresid.expressions.transformation import Transformation
+from gelresid.formula.outcome import Outcome
+from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.prediction.conditional import Conditional
+from gelresid.prediction.quadrature import Quadrature
+from gelresid.prediction.smearing import count_outside, row_means
+from gelresid.smoothing.kernels import get_kernel
+
+
+@dataclass(frozen=True)
+class ResidualLaw:
+    """The residuals, with the ``bandwidth`` and ``support`` of their curves."""
+
+    target: Target
+    bandwidth: float | str = "auto"
+    support: object = None
+    _curves: dict[int, Estimator] = field(default_factory=dict)
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """Give the rules for means."""
+        return Quadrature(self.target)
+
+    def curve(self, derivative: int) -> Estimator:
+        """Give the estimate that ``residual_density`` (0) or ``residual_cdf`` (-1) would."""
+        if derivative not in self._curves:
+            self._curves[derivative] = Estimator.choose(
+                self.target,
+                derivative,
+                get_kernel(),
+                bandwidth=self.bandwidth,
+                support=self.support,
+                bias_correct=False,
+                proper=True,
+            )
+        return self._curves[derivative]
+
+
+@dataclass(frozen=True)
+class PredictedRows:
+    """The rows of an ``evaluator``, which stand at ``places`` in the user's table."""
+
+    law: ResidualLaw
+    outcome: Outcome
+    evaluator: Evaluator
+    places: IntArray
+
+    @cached_property
+    def transformation(self) -> Transformation:
+        """Give their residuals as functions of their outcomes."""
+        if not self.evaluator.size:
+            return self.outcome.on(self.outcome.equation.evaluator).take(np.zeros(0, int))
+        self.outcome.require_monotone(transformation := self.outcome.on(self.evaluator))
+        return transformation
+
+    @cached_property
+    def outside(self) -> IntArray:
+        """Count each row's residuals that are outside its transformation's range."""
+        return count_outside(self.law.target, self.transformation)
+
+    def means(self) -> FloatArray:
+        """Give the mean outcomes, and under them their standard errors."""
+        return row_means(self.law.quadrature, self.transformation, self.outcome.is_linear)
+
+    @cached_property
+    def cdf(self) -> Conditional:
+        """Give the distribution functions."""
+        return Conditional(self.law.curve(-1), self.transformation)
+
+    @cached_property
+    def density(self) -> Conditional:
+        """Give the densities."""
+        return Conditional(self.law.curve(0), self.transformation)
+
+
+def describe_outside(
+    target: Target, transformation: Transformation, counts: IntArray
+) -> str | None:
+    """Say how many residuals no outcome can give, and what becomes of them."""
+    if not counts.any():
+        return None
+    reached = transformation.invert(np.array([[target.values.min()], [target.values.max()]]))
+    ends = np.unique(reached[0][reached[1]])
+    where = f"at {ends[0]:.6g}, the" if np.allclose(ends, ends[0]) else "at the nearer"
+    return (
+        f"In {checks.counted(int(np.count_nonzero(counts)), 'row')} of {len(counts):,}, up to "
+        f"{counts.max():,} of the {target.fit.sampling.nobs:,} residuals lie outside the range of "
+        f"the transformation, so that no outcome gives them. Their probability is put {where} end "
+        f"of the outcome's range{', which leaves no finite mean' * bool(np.isinf(ends).any())}. "
+        "Quantiles away from that end are not affected; a log or asinh has no such limit."
+    )

@@ -1,0 +1,173 @@
+"""Duan's smearing: the mean of the outcomes that a row would have with each of the residuals."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gelresid.distribution.influence import Influence, Pooling, excess_covariance
+from gelresid.distribution.target import Target
+from gelresid.expressions.transformation import OUTCOME, Transformation
+from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
+from gelresid.prediction.quadrature import Quadrature, Rule
+
+# Rows under some values of their regressors, and a factor for each row.
+Scenario = tuple[Transformation, FloatArray]
+
+_CELLS = 50_000
+# Of the outcomes' spread. The gauge of the error is itself about a hundred times too cautious.
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some ``rows`` with their ``values`` at the nodes of a rule, and their means' ``slopes``."""
+
+    rows: IntArray
+    rule: Rule
+    values: FloatArray
+    slopes: FloatArray
+
+
+@np.errstate(all="ignore")
+def _at_nodes(transformation: Transformation, rule: Rule) -> tuple[FloatArray, FloatArray]:
+    """Give the outcomes, and their mean's gradient by the implicit function theorem."""
+    outcomes, outside = transformation.invert(rule.nodes[:, None])
+    places = outcomes
+    if stuck := outside.any():
+        # An outcome at the end of its domain stays there, and may have no derivative.
+        inner = np.take_along_axis(outcomes, outside.argmin(axis=0)[None], 0)
+        places = np.where(outside, inner, outcomes)
+    slopes = transformation.expand(places).first
+    rates = np.broadcast_to(1 / np.asarray(slopes[OUTCOME]), outcomes.shape)
+
+    def kept(terms: FloatArray) -> FloatArray:
+        return np.where(outside, 0.0, terms) if stuck else terms
+
+    pieces = {i: -rule.plain @ kept(rates * slope) for i, slope in slopes.items() if i != OUTCOME}
+    return outcomes, transformation.in_parameters(pieces) + rule.pulls @ kept(rates)
+
+
+def _block(scenarios: Sequence[Scenario], rows: IntArray, rule: Rule) -> tuple[Block, BoolArray]:
+    """Add up the scenarios in some rows, and mark those for which the rule is fine enough."""
+    values: Any = 0.0
+    slopes: Any = 0.0
+    rounding: Any = 0.0
+    for transformation, factors in scenarios:
+        outcomes, gradient = _at_nodes(transformation.take(rows), rule)
+        values, slopes = values + factors[rows] * outcomes, slopes + factors[rows] * gradient
+        rounding = rounding + 1e-13 * np.abs(factors[rows] * (rule.plain @ outcomes))
+    good = np.ones(len(rows), bool)
+    if not rule.exact:
+        spread = np.abs(rule.plain) @ np.abs(values - rule.plain @ values)
+        good = rule.error(values) <= _TOLERANCE * spread + rounding
+    kept = slice(None) if good.all() else good
+    return Block(rows[kept], rule, values[:, kept], slopes[:, kept]), good
+
+
+def _blocks(
+    quadrature: Quadrature, scenarios: Sequence[Scenario], rows: IntArray, linear: bool
+) -> Iterator[Block]:
+    """Visit each row once, with the coarsest rule that suits it."""
+    fineness, small = 0, len(rows) * len(quadrature.target.values) <= _CELLS
+    while len(rows):
+        rule = (
+            quadrature.line if linear else quadrature.whole if small else quadrature.rule(fineness)
+        )
+        left = []
+        for some in np.array_split(rows, min(-(-len(rows) * len(rule.nodes) // _CELLS), len(rows))):
+            with np.errstate(all="ignore"):
+                block, good = _block(scenarios, some, rule)
+            left.append(some[~good])
+            yield from [block] * bool(good.any())
+        rows, fineness = np.concatenate(left), fineness + 1
+
+
+def _extremes(target: Target, transformation: Transformation) -> tuple[FloatArray, BoolArray]:
+    return transformation.invert(np.array([[target.values.min()], [target.values.max()]]))
+
+
+def count_outside(target: Target, transformation: Transformation) -> IntArray:
+    """Count, for each row, the residuals that lie outside the range of its transformation."""
+    counts, outside = np.zeros(transformation.size, int), _extremes(target, transformation)[1]
+    if not len(rows := np.flatnonzero(outside.any(axis=0))):
+        return counts
+    order, copies = np.argsort(target.values), target.fit.sampling.copies
+    ordered, some, size = target.values[order], transformation.take(rows), len(order)
+    totals = np.append(0, np.cumsum(np.ones(size) if copies is None else copies[order]))
+    # The residuals that lie off one end share that end as their outcome, and are a run in order.
+    for side, ends in enumerate(some.ends):
+        low, high = np.zeros(len(rows), int), np.full(len(rows), size)
+        while (low < high).any():
+            middle = np.minimum((low + high) // 2, size - 1)
+            outcomes, beyond = some.invert(ordered[-1 - middle if side else middle][None])
+            off = (beyond & np.isclose(outcomes, ends, rtol=1e-6, atol=1e-300))[0] & (low < high)
+            low, high = np.where(off, middle + 1, low), np.where(off, high, np.maximum(middle, low))
+        counts[rows] += (totals[-1] - totals[size - low] if side else totals[low]).astype(int)
+    return counts
+
+
+@np.errstate(all="ignore")
+def _infinite_means(target: Target, transformation: Transformation) -> FloatArray:
+    """Give the mean where some residual makes it infinite or undefined, and zero elsewhere."""
+    outcomes = _extremes(target, transformation)[0]
+    return np.where(np.isfinite(outcomes), 0.0, outcomes).sum(axis=0)
+
+
+def row_means(quadrature: Quadrature, transformation: Transformation, linear: bool) -> FloatArray:
+    """Give each row's mean outcome, and under it the standard error."""
+    means = _infinite_means(quadrature.target, transformation)
+    errors = np.full(len(means), np.nan)
+    scenarios = [(transformation, np.ones(len(means)))]
+    for block in _blocks(quadrature, scenarios, np.flatnonzero(means == 0), linear):
+        means[block.rows] = found = block.rule.masses @ block.values
+        influence = Influence(block.rule.pooling, block.values - found, -block.slopes)
+        errors[block.rows] = influence.errors()
+    return np.array([means, errors])
+
+
+@dataclass(frozen=True)
+class Average:
+    """A mean over rows and residuals, with each fitted row's contribution and its gradient."""
+
+    value: float
+    contributions: FloatArray
+    gradient: FloatArray
+
+    @classmethod
+    def undefined(cls, target: Target) -> "Average":
+        """Give an average that does not exist."""
+        return cls(np.nan, target.values * np.nan, target.fit.params * np.nan)
+
+    def __sub__(self, other: "Average") -> "Average":
+        contributions = self.contributions - other.contributions
+        return Average(self.value - other.value, contributions, self.gradient - other.gradient)
+
+
+def average(quadrature: Quadrature, scenarios: Sequence[Scenario], linear: bool) -> Average:
+    """Average a sum of scenarios over the fitted rows, or over one row that stands for them all."""
+    target, size = quadrature.target, scenarios[0][0].size
+    if any(_infinite_means(target, transformation).any() for transformation, _ in scenarios):
+        return Average.undefined(target)
+    probs, plain = (target.probs, target.fit.sampling.base_probs) if size > 1 else np.ones((2, 1))
+    gradient = np.zeros(len(target.fit.params))
+    means, by_rule = np.zeros(size), dict[int, tuple[Rule, FloatArray]]()
+    for block in _blocks(quadrature, scenarios, np.arange(size), linear):
+        means[block.rows] = block.rule.masses @ block.values
+        gradient += block.slopes @ plain[block.rows]
+        total = by_rule.setdefault(id(block.rule), (block.rule, 0 * block.rule.nodes))[1]
+        total += block.values @ probs[block.rows]
+    value = float(probs @ means)
+    # A row counts twice: through its regressors, and through its residual.
+    own = means - 2 * value + sum(rule.matrix @ total for rule, total in by_rule.values())
+    return Average(value, own, gradient)
+
+
+def joint_covariance(target: Target, averages: Sequence[Average]) -> FloatArray:
+    """Give the covariance of several averages, under the fit's ``cov_type``."""
+    own = np.column_stack([average.contributions for average in averages])
+    slopes = np.column_stack([average.gradient for average in averages])
+    influence = Influence(Pooling.by_row(target), own, -slopes)
+    loadings = influence.loadings()
+    return influence.covariance() + loadings.T @ excess_covariance(target.fit) @ loadings
