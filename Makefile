@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-STUDIES := solver bias coverage bands bandwidths size size_sampling robustness small_samples boundary
+STUDIES := solver bias coverage bands bandwidths size size_sampling robustness small_samples boundary \
+	independence predictions
 
 .PHONY: demo test lint docs bench studies test-oldest test-install
 

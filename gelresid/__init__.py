@@ -26,6 +26,8 @@ from gelresid.inference.bootstrap import Bootstrap
 from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
 from gelresid.model import GELModel
 from gelresid.results import GELResults
+from gelresid.results.margins import MarginalEffects
+from gelresid.results.prediction import Prediction
 from gelresid.version import __version__
 
 __all__ = [
@@ -53,7 +55,9 @@ __all__ = [
     "IdentificationWarning",
     "InputError",
     "KernelEstimate",
+    "MarginalEffects",
     "Minimum",
+    "Prediction",
     "StorageError",
     "UnsupportedError",
     "__version__",

@@ -34,7 +34,16 @@ def _numbers(values: ArrayLike, label: str) -> FloatArray:
         raise InputError(f"{label} must be numbers, not {values!r:.60}.") from error
 
 
-def _levels(q: ArrayLike) -> FloatArray:
+def read_points(points: ArrayLike, label: str) -> FloatArray:
+    """Insist on a number or a flat list of them."""
+    found = np.atleast_1d(_numbers(points, label))
+    if found.ndim > 1 or np.isnan(found).any():
+        raise InputError(f"{label} must be a flat list of numbers, with no NaN.")
+    return found
+
+
+def read_levels(q: ArrayLike) -> FloatArray:
+    """Insist on probabilities."""
     levels = _numbers(q, "q")
     if not ((levels >= 0) & (levels <= 1)).all():
         raise InputError(f"q must lie between 0 and 1, not {q!r:.60}: 0.9 is the 90th centile.")
@@ -80,9 +89,7 @@ class KernelEstimate(Card):
         support: Ends | None = None,
     ) -> None:
         smoother = get_kernel(kernel, order)
-        self._given = None if points is None else np.atleast_1d(_numbers(points, "points"))
-        if self._given is not None and (self._given.ndim > 1 or np.isnan(self._given).any()):
-            raise InputError("points must be a flat list of numbers, with no NaN.")
+        self._given = None if points is None else read_points(points, "points")
         self._estimator = Estimator.choose(
             target,
             self._derivative,
@@ -211,7 +218,10 @@ class KernelEstimate(Card):
         style.setdefault("label", "weighted" if self.weighted else "unweighted")
         style.setdefault("drawstyle", "default" if self.bandwidth else "steps-post")
         labels = (self.label, self._noun, f"{100 * (1 - alpha):g}% band")
-        return plots.draw_curve(ax, points, values, edges, labels, style)
+        ax = plots.draw_curve(ax, points, values, edges, labels, style)
+        if not self._target.fit.convergence.converged:
+            plots.mark_failed(ax)
+        return ax
 
     def _window(self) -> FloatArray:
         sample, margin = self._target.sample, min(self._curve.kernel.reach(), 2.0) * self.bandwidth
@@ -262,7 +272,7 @@ class DistributionFunction(KernelEstimate):
     def quantile(self, q: ArrayLike) -> FloatArray: ...
     def quantile(self, q: ArrayLike) -> float | FloatArray:
         """Invert the proper form of the estimate, at one level or an array of them."""
-        levels = _levels(q)
+        levels = read_levels(q)
         return self._estimator.function.quantile(levels.ravel()).reshape(levels.shape)[()]
 
     def quantile_conf_int(self, q: ArrayLike, alpha: float = 0.05) -> pd.DataFrame:
@@ -270,7 +280,7 @@ class DistributionFunction(KernelEstimate):
 
         A side is infinite where the sample has too few rows beyond the quantile to bound it.
         """
-        levels = _levels(q).ravel()
+        levels = read_levels(q).ravel()
         self._target.check_variance_theory()
         ends = quantile_limits(self._estimator, levels, checks.level(alpha))
         return pd.DataFrame(_sides(ends), index=pd.Index(levels, name="q"))

@@ -73,3 +73,10 @@ def mixed_sample(seed=5, n=300):
     g, b = rng.choice(["north", "south", "west"], n), rng.random(n) < 0.5
     y = 1 + z + v + w + b + (g == "west") + v / 2 + e
     return pd.DataFrame({"y": y, "x": z + v, "z": z, "w": w, "g": g, "b": b, "k": np.arange(n) % 4})
+
+
+def outcome_sample(seed, n=200):
+    """Draw log(y) = 1 + x + u with a skewed u; w is a positive variable that plays no part."""
+    rng = np.random.default_rng(seed)
+    x, error = rng.uniform(size=n), (rng.gamma(8, size=n) - 8) / 8
+    return pd.DataFrame({"y": np.exp(1 + x + error), "x": x, "w": rng.uniform(1, 3, n)})

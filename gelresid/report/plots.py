@@ -57,7 +57,8 @@ def panel_grid(names: Sequence[str], title: str | None) -> tuple[Figure, dict[st
     return figure, grid
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
+    """Keep a name from being read as mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -67,10 +68,11 @@ def _wrapped(text: str, length: float) -> str:
     lines = textwrap.wrap(text, width)
     if len(lines) > 3:
         lines = [*lines[:2], f"…{text[1 - width :]}"]
-    return _plain("\n".join(lines))
+    return plain("\n".join(lines))
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> None:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> None:
+    """Label the axes, and add the legend."""
     width, height = np.divide(ax.bbox.size, ax.figure.dpi)
     ax.set(xlabel=_wrapped(xlabel, width), ylabel=_wrapped(ylabel, height))
     ax.spines[["top", "right"]].set_visible(False)
@@ -147,7 +149,7 @@ def draw_curve(
         step: Any = "post" if style["drawstyle"] == "steps-post" else None
         shading: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": labels[2]}
         ax.fill_between(points, limits["lower"], limits["upper"], step=step, **shading)
-    _finish(ax, *labels[:2])
+    finish(ax, *labels[:2])
     return ax
 
 
@@ -159,7 +161,7 @@ def add_comparisons(
     ax.plot(points, unweighted, "--", color=VERMILION, label="unweighted", drawstyle=steps)
     # A law fitted to a heap of ties can have a spike that would flatten the estimates.
     ceiling = 2 * ax.dataLim.y1
-    ax.plot(points, reference, ":", color="black", label=_plain(name))
+    ax.plot(points, reference, ":", color="black", label=plain(name))
     if (reference > ceiling).any():
         ax.set_ylim(-0.05 * ceiling, ceiling)
     ax.legend(frameon=False, fontsize="small")
@@ -174,7 +176,7 @@ def draw_qq(ax: Axes, expected: FloatArray, observed: FloatArray, name: str) -> 
     near = np.abs(line - line.clip(observed.min(), observed.max())) <= np.ptp(observed) / 2
     ax.plot(line[near], line[near], ":", color="black")
     _scatter(ax, expected, observed)
-    _finish(ax, f"quantile of {name}{across}", f"residual{up}")
+    finish(ax, f"quantile of {name}{across}", f"residual{up}")
 
 
 def is_spread_out(ratios: FloatArray) -> bool:
@@ -207,13 +209,13 @@ def draw_probabilities(
     if named:
         spots = points[list(named)]
         ax.plot(*spots.T, "D", color=VERMILION, markersize=4)
-        texts = [_plain(label_text(label)) for label in named.values()]
+        texts = [plain(label_text(label)) for label in named.values()]
         label_points(ax, spots, texts, points[shown])
     elif np.ptp(ratios) < 1e-4:
         ax.set_ylim(0.9, 1.1)
         ax.text(0.5, 0.7, "no row is reweighted", transform=ax.transAxes, ha="center", color=GREY)
     _count_along(ax)
-    _finish(ax, xlabel, "implied / ordinary" + " (log scale)" * logarithmic)
+    finish(ax, xlabel, "implied / ordinary" + " (log scale)" * logarithmic)
 
 
 def draw_residuals(
@@ -228,7 +230,7 @@ def draw_residuals(
     ylabel = f"residual{_tame(ax, 'y', residuals)}"
     ax.axhline(0.0, color="black", linestyle=":")
     _scatter(ax, fitted, residuals)
-    _finish(ax, xlabel, ylabel)
+    finish(ax, xlabel, ylabel)
 
 
 def draw_profile(
@@ -257,6 +259,6 @@ def draw_profile(
     # The legend has the top of the axes to itself.
     ax.axvspan(span[0], span[1], ymax=0.8, color=BLUE, alpha=0.12, linewidth=0, label=label)
     ax.set_ylim(0, ceiling / 0.8)
-    _finish(ax, name, "test statistic")
+    finish(ax, name, "test statistic")
     compact: Any = {"ncols": 2, "columnspacing": 0.8, "handlelength": 1.5, "handletextpad": 0.4}
     ax.legend(frameon=False, fontsize="small", loc="upper center", **compact)

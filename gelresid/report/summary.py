@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Collection
 
 import pandas as pd
 
@@ -73,12 +74,15 @@ def _facts(review: Review) -> Table:
     return Table([[*a, *b] for a, b in pairs], labels=(0, 2))
 
 
-def _coefficients(review: Review, tidy: pd.DataFrame, alpha: float) -> Table:
+def estimates_table(
+    tidy: pd.DataFrame, alpha: float, heading: str, fixed: Collection[int] = ()
+) -> Table:
+    """Lay out estimates with their errors, z statistics, p-values and intervals."""
     rows = []
     for position, (name, coef, error, z, pvalue, low, high) in enumerate(tidy.itertuples()):
         digits = digits_for(coef, error)
         if math.isnan(error):
-            rest = ["fixed" if position in review.fit.region.fixed else "n/a", "", "", "", ""]
+            rest = ["fixed" if position in fixed else "n/a", "", "", "", ""]
         else:
             rest = [
                 _figure(error),
@@ -89,7 +93,7 @@ def _coefficients(review: Review, tidy: pd.DataFrame, alpha: float) -> Table:
             ]
         rows.append([name, _figure(coef, digits), *rest])
     return Table(
-        rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows, ["", heading, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     )
 
 
@@ -104,5 +108,5 @@ def summarise(review: Review, tidy: pd.DataFrame, tests: pd.DataFrame, alpha: fl
     shown = rows if fit.df_overid and fit.convergence.converged else []
     overid = Table(shown, ["Overidentification", "statistic", "df", "p-value"])
     title = f"{fit.method.title} results" + ": NOT CONVERGED" * (not fit.convergence.converged)
-    tables = [_facts(review), _coefficients(review, tidy, alpha), overid]
+    tables = [_facts(review), estimates_table(tidy, alpha, "coef", fit.region.fixed), overid]
     return Summary(title, _preamble(review), tables, notes)

@@ -1,10 +1,10 @@
 """The result that a user holds after a fit. Each module has the members for one purpose."""
 
-from gelresid.results.distributions import Distributions
+from gelresid.results.outcomes import Outcomes
 from gelresid.results.reports import Reports
 
 
-class GELResults(Reports, Distributions):
+class GELResults(Reports, Outcomes):
     """A fitted model. It never changes: each labelled member is a fresh copy.
 
     Examples

@@ -1,6 +1,6 @@
 """The members of a result that describe the fit itself."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -191,9 +191,11 @@ class Estimates(Card):
         """
         if newdata is None:
             return self.fittedvalues
-        if (names := self._built.specification.exog) is not None:
-            newdata = label_columns(newdata, names)
-        return predict(self._built.equation, self._fit.params, newdata)
+        return predict(self._built.equation, self._fit.params, self._labelled(newdata))
+
+    def _labelled(self, newdata: Data | ArrayLike) -> Data:
+        names = self._built.specification.exog
+        return cast(Data, newdata if names is None else label_columns(newdata, names))
 
     # Solver
 

@@ -17,7 +17,8 @@ from KDEpy import FFTKDE
 from linearmodels.iv import IVGMMCUE
 
 from gelresid import GELModel, datasets
-from tests.samples import MROZ
+from gelresid.simulation import scenario
+from tests.samples import IHS, MROZ
 
 EXOGENOUS, EXCLUDED = ["w1", "w2", "w3"], [f"z{number}" for number in range(1, 8)]
 FORMULA = f"y ~ x + {' + '.join(EXOGENOUS)} | {' + '.join(EXOGENOUS + EXCLUDED)}"
@@ -160,9 +161,39 @@ def bootstrap():
     )
 
 
+def predictions():
+    def draw(n):
+        return (
+            scenario(1)
+            .draw(np.random.default_rng(n), n)[0]
+            .eval("w = exp(0.3*arcsinh(0.08*y)/0.08)")
+        )
+
+    data, new = draw(100_000), draw(10_000)
+    for name, formula, params in (("log", "log(w) ~ x", {}), ("asinh", IHS, {"theta": 0.1})):
+
+        def fit(formula=formula, params=params):
+            return GELModel(formula, data, params=params).fit()
+
+        def predict(results=[fit() for _ in range(7)]):  # noqa: B006, B008
+            return results.pop().get_prediction(new).summary_frame()
+
+        (ours, single), peak = race(predict, fit), peak_memory(predict)
+        result = f"{ours / single:.1f} fits, {peak / 1e6:.0f} MB"
+        work = f"10,000 predictions from 100,000 rows, {name}"
+        yield work, seconds(ours), f"one fit {seconds(single)}", result, "20 fits, 500 MB"
+
+
 if __name__ == "__main__":
     print("| work | gelresid | beside | result | target |\n| --- | --- | --- | --- | --- |")
-    for benchmark in (against_r, against_linearmodels, at_scale, against_kdepy, bootstrap):
+    for benchmark in (
+        against_r,
+        against_linearmodels,
+        at_scale,
+        against_kdepy,
+        bootstrap,
+        predictions,
+    ):
         if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             for row in benchmark():
                 print("|", " | ".join(row), "|", flush=True)
