@@ -23,6 +23,7 @@ from gelresid.exceptions import (
     UnsupportedError,
 )
 from gelresid.inference.bootstrap import Bootstrap
+from gelresid.inference.functions import Estimate, EstimateTable
 from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
 from gelresid.model import GELModel
 from gelresid.results import GELResults
@@ -44,6 +45,8 @@ __all__ = [
     "DataWarning",
     "Density",
     "DistributionFunction",
+    "Estimate",
+    "EstimateTable",
     "Expectation",
     "FormulaError",
     "GELError",

@@ -123,7 +123,24 @@ class GELModel(Card):
     def from_formula(
         cls, formula: str, data: Data, **options: Unpack[FormulaOptions]
     ) -> "GELModel":
-        """Set up a model with the arguments of :class:`GELModel`."""
+        """Set up a model with the arguments of :class:`GELModel`.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame or dict of arrays
+        **options
+            The other keywords of :class:`GELModel`.
+
+        Returns
+        -------
+        GELModel
+
+        Examples
+        --------
+        >>> GELModel.from_formula("y ~ x", {"y": [1.0, 2.0, 6.0], "x": [0, 1, 2]}).exog_names
+        ['Intercept', 'x']
+        """
         return cls(formula, data, **options)
 
     @classmethod
@@ -144,6 +161,10 @@ class GELModel(Card):
             Columns without names are called ``y``, ``x1``, ``x2``, ... and ``z1``, ``z2``, ...
         **options
             The other keywords of :class:`GELModel`.
+
+        Returns
+        -------
+        GELModel
 
         Examples
         --------
@@ -183,6 +204,10 @@ class GELModel(Card):
             ``jacobian(params, data)`` gives the (n, k, p) derivatives; by default, numerical ones.
         **options
             The other keywords of :class:`GELModel`.
+
+        Returns
+        -------
+        GELModel
 
         Examples
         --------
@@ -247,8 +272,8 @@ class GELModel(Card):
             Parameters to hold at values.
         bounds : dict, optional
             ``(lower, upper)`` by name, with None for an open side.
-        constraints : str, optional
-            Linear restrictions, such as ``"a = 2*b"``.
+        constraints : str, list, dict or matrix, optional
+            Equations in the parameters, linear or not, such as ``"a = 2*b, c*d = 1"``.
         cov_type : {"robust", "implied", "misspecified", "many", "jackknife"}
             Plain sample averages; averages under the implied probabilities; the sandwich that
             stays valid when the moment conditions fail; a correction for many moments; or refits
@@ -264,6 +289,10 @@ class GELModel(Card):
             minima found, and the summary says which was kept and why.
         seed : int or numpy.random.Generator, optional
             Draws the random starts. Without it they are the same in every call.
+
+        Returns
+        -------
+        GELResults
 
         Raises
         ------

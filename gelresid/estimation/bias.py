@@ -6,6 +6,7 @@ import numpy as np
 
 from gelresid.estimation.asymptotics import Asymptotics, balanced_weights
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.surface import sag
 from gelresid.exceptions import UnsupportedError
 from gelresid.numerics.arrays import FloatArray
 
@@ -63,6 +64,11 @@ def second_order_bias(fit: Fit) -> Bias:
     skewness = units.total(probs * spread)
     zeta = -0.5 * np.array(hessians) + _jacobians_times(fit, terms.influence)
     zeta += fit.method.carrier.bias_factor * skewness
+    # Nonlinear constraints bend the estimates away from the tangent, and the moments with them.
+    bend = np.zeros(len(fit.params))
+    if fit.region.curves:
+        bend = sag(fit.region, fit.params, terms.sigma, fit.held)
+        zeta -= terms.jacobian @ bend
     # ETEL and GMM take their probabilities from one GEL member, but at other parameters.
     shift = np.zeros(len(fit.params))
     if fit.method.family == "etel":
@@ -70,4 +76,4 @@ def second_order_bias(fit: Fit) -> Bias:
     elif fit.method.family == "gmm":
         shift = _gmm_shift(fit, terms)
     multipliers = terms.annihilator @ zeta - terms.precision @ terms.jacobian @ shift
-    return Bias(terms.influence @ zeta + shift, multipliers, spread)
+    return Bias(terms.influence @ zeta + shift + bend, multipliers, spread)

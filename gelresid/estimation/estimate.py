@@ -6,7 +6,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, identification, starts
+from gelresid.estimation import conditioning, identification, starts, surface
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.findings import Finding
@@ -14,7 +14,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
-from gelresid.estimation.search import Outcome, search
+from gelresid.estimation.search import Exploration, Outcome, search
 from gelresid.estimation.valley import follow_valley
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.estimation.wider import RandomStarts, widen
@@ -40,11 +40,15 @@ def estimate(
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
     _require_enough_moments(problem, region)
-    identification.require_relevant(problem, region)
+    # Under nonlinear equations, identification is judged at the solution.
+    if not region.curves:
+        identification.require_relevant(problem, region)
     candidates = starts.first_starts(problem, region, given)
     for start in candidates:
         identification.require_imperfect_fit(problem, start)
-    candidates = with_fixed_scale(problem, region, candidates)
+    surface.require_solvable(problem, region, candidates)
+    if not region.curves:
+        candidates = with_fixed_scale(problem, region, candidates)
     written = problem
     problem, findings = conditioning.condition(problem, candidates[0])
     _require_enough_moments(problem, region)
@@ -113,9 +117,13 @@ def first_step_of(
     """Give two-stage least squares, or CUE where that is undefined or runs away."""
     if problem.instrumental:
         run = starts.fixed_weight_run(problem, region, candidates[-1], 1e-9)
+        two_stage = FixedWeight(problem, np.eye(len(problem.names)))
         if run is not None and run.status == "iterations":
-            two_stage = FixedWeight(problem, np.eye(len(problem.names)))
             run = follow_valley(two_stage, region, run, run.iterations + 15, 1e-9)
+        if region.curves:
+            state = Exploration(two_stage, region, replace(_PRELIMINARY, tol=1e-9), run)
+            state.seek_branches(candidates[-1])
+            run = state.best
         if run is not None:
             identification.require_imperfect_fit(problem, run.point.params)
         if run is not None and run.converged:

@@ -13,6 +13,7 @@ from gelresid.estimation.criteria import Criterion, FixedWeight, Point, make_cri
 from gelresid.estimation.flatness import flat_among
 from gelresid.estimation.lagrangian import Derivatives, Weights
 from gelresid.estimation.method import Method
+from gelresid.estimation.newton import expand_within
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError
 from gelresid.moments.evaluated import Evaluated
@@ -164,7 +165,7 @@ class Fit:
             point = self.criterion.evaluate(self.params, self.multipliers)
             if point is None:
                 raise ConvergenceError("The criterion is not finite at the estimate. Fit again.")
-            return point, self.criterion.expand(point)
+            return point, expand_within(self.criterion, self.region, point)
 
     @cached_property
     def units(self) -> Evaluated:
@@ -190,7 +191,7 @@ class Fit:
     @cached_property
     def directions(self) -> FloatArray:
         """Span the moves of the parameters to which first-order theory applies."""
-        return self.region.directions_holding(self.held)
+        return self.region.at(self.params).directions_holding(self.held)
 
     @cached_property
     def flat(self) -> list[int]:
@@ -226,7 +227,7 @@ class Fit:
         if not self.convergence.converged or len(self.problem.names) == self.directions.shape[1]:
             return False
         return normalisation.depends_on_units(
-            self.problem, self.region, self.params, self.directions
+            self.problem, self.region.at(self.params), self.params, self.directions
         )
 
     @cached_property

@@ -25,7 +25,7 @@ def nonlinear_parameters(criterion: Criterion, region: Region) -> list[int]:
 
 def flat_parameters(run: Run, criterion: Criterion, region: Region) -> list[int]:
     """List the parameters that have no first-order effect on the moments at this point."""
-    return flat_among(nonlinear_parameters(criterion, region), run.derivatives)
+    return flat_among(nonlinear_parameters(criterion, region.at(run.point.params)), run.derivatives)
 
 
 def flat_among(positions: Sequence[int], derivatives: Derivatives) -> list[int]:
@@ -49,13 +49,13 @@ def choose_equivalent(
 ) -> Run:
     """Among equivalent minima prefer an exact zero, and otherwise the sign of the start."""
     params, flat = run.point.params, flat_parameters(run, criterion, region)
-    for position in nonlinear_parameters(criterion, region):
+    for position in nonlinear_parameters(criterion, region.at(params)):
         wrong_sign = params[position] * (start[position] or 1.0) < 0
         for value in [0.0] * (position in flat) + [-params[position]] * bool(wrong_sign):
             moved = params.copy()
             moved[position] = value
             inside = np.allclose(region.enter(moved), moved, rtol=1e-9, atol=0)
-            if inside and _same_moments(criterion, run, moved):
+            if inside and region.meets_curves(moved) and _same_moments(criterion, run, moved):
                 params = moved
                 break
     if np.array_equal(params, run.point.params):

@@ -71,15 +71,18 @@ def require_identified(run: Run, criterion: Criterion, region: Region, start: Fl
     """Refuse a model whose Jacobian lacks rank everywhere; say whether it has it at this run."""
     if criterion.problem.affine or not region.n_free:
         return True
+    tangent = region.at(run.point.params)
     held = flat_parameters(run, criterion, region) if run.converged else []
     real = [i for i in held if run.derivatives.hessian[i, i] > 0]
-    if _singular(run, region.on_bounds(run.resting).directions_holding(real)) is None:
+    if _singular(run, tangent.on_bounds(run.resting).directions_holding(real)) is None:
         return True
     shift = 0.03 * np.cos(np.arange(1.0, len(start) + 1)) * np.where(start == 0, 1.0, start)
     elsewhere = descend(
         Profile(criterion.problem, CUE), region, region.enter(start + shift), 0, 0.0
     )
-    if elsewhere is not None and (lost := _singular(elsewhere, region.directions)) is not None:
+    if elsewhere is None:
+        return False
+    if (lost := _singular(elsewhere, region.at(elsewhere.point.params).directions)) is not None:
         scale = linalg.unit_diagonal(elsewhere.derivatives.information)[1]
         raise unidentified(criterion.problem, lost, scale)
     return False

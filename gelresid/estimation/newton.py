@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gelresid.estimation import surface
 from gelresid.estimation.criteria import Criterion, Point, Profile
 from gelresid.estimation.lagrangian import EXACT, Derivatives
 from gelresid.estimation.region import Region
@@ -37,7 +38,10 @@ class Step:
 
 @dataclass(frozen=True)
 class Run:
-    """Where a minimisation ended; ``status`` is "converged", "iterations" or "stalled"."""
+    """Where a minimisation ended; ``status`` is "converged", "iterations" or "stalled".
+
+    Under nonlinear equations, the Hessian among the ``derivatives`` is that of the Lagrangian.
+    """
 
     point: Point
     derivatives: Derivatives
@@ -71,6 +75,19 @@ def metric(derivatives: Derivatives, directions: FloatArray) -> FloatArray:
     return information
 
 
+def gauge_of(derivatives: Derivatives) -> FloatArray:
+    """Give the metric on all the parameters, in which a standard error has unit length."""
+    return metric(derivatives, np.eye(len(derivatives.gradient))) / derivatives.unit
+
+
+def expand_within(criterion: Criterion, region: Region, point: Point) -> Derivatives:
+    """Give the criterion's derivatives, with the curvature that the region's own adds."""
+    derivatives = criterion.expand(point)
+    if not region.curves or not np.isfinite(gauge := gauge_of(derivatives)).all():
+        return derivatives
+    return surface.along_curves(region, point.params, derivatives, gauge)
+
+
 def _uncorrelated(derivatives: Derivatives, directions: FloatArray) -> FloatArray:
     """Span the same moves by ones whose estimates are uncorrelated, which suit the metric best."""
     if directions.shape[1] < 2:
@@ -102,6 +119,7 @@ def _free_step(
 
 def newton_step(derivatives: Derivatives, region: Region, point: Point, crawling: bool) -> Step:
     """Step within the bounds, resting on those that the criterion presses against."""
+    region = region.at(point.params)
     touching = np.flatnonzero(region.slack(point.params) <= 0).tolist() if region.bounds else []
     if not touching:
         free = _uncorrelated(derivatives, region.directions) if crawling else region.directions
@@ -136,8 +154,16 @@ def _line_search(
         derivatives.unit + point.value
     )
     accuracy = max(_LOOSE * min(fall, 1.0), EXACT)
+    tangent = region.at(point.params)
+    # The way back to the curves is measured by the moments, whatever form the equations have.
+    gauge = gauge_of(criterion.expand(point)) if region.curves else None
     for _ in range(40):
-        params, length = _move(region, point.params, step, length)
+        params, length = _move(tangent, point.params, step, length)
+        if gauge is not None:
+            if (landed := surface.land(region, params, gauge)) is None:
+                length *= 0.35
+                continue
+            params = landed
         guess = point.multipliers + derivatives.drift @ (params - point.params)
         ceiling = point.value - 1e-4 * length * fall + slack
         trial = criterion.evaluate(params, guess, accuracy, ceiling)
@@ -171,7 +197,7 @@ def minimise(
     """
     previous, status, iterations = np.inf, "iterations", done
     while True:
-        derivatives = criterion.expand(point)
+        derivatives = expand_within(criterion, region, point)
         if (
             not math.isfinite(
                 derivatives.hessian.sum() + derivatives.gradient.sum() + derivatives.unit
@@ -205,9 +231,10 @@ def step_jointly(
     criterion: Criterion, region: Region, start: FloatArray, maxiter: int, tol: float
 ) -> Run | None:
     """Solve a well-behaved linear model by joint steps alone; None means that it needs descent."""
-    problem, free = criterion.problem, region.directions
-    if type(criterion) is not Profile or not problem.affine or region.bounds or not region.n_free:
+    problem, plain = criterion.problem, region.n_free and not region.bounds and not region.curves
+    if type(criterion) is not Profile or not problem.affine or not plain:
         return None
+    free = region.directions
     setup = (lambda params, _: criterion.units(params), criterion.counts, criterion.carrier)
     origin, passes = (np.zeros(len(problem.names)), start), min(maxiter, _JOINT_STEPS) + 1
     with np.errstate(all="ignore"):
@@ -230,7 +257,15 @@ def descend(
     tol: float,
     guess: FloatArray | None = None,
 ) -> Run | None:
-    """Minimise from a start; None means that the criterion is infinite there."""
+    """Minimise from a start; None means that the criterion is infinite there.
+
+    The start need not satisfy the region's nonlinear equations.
+    """
     with np.errstate(all="ignore"):
+        if region.curves:
+            gauge = surface.gauge_at(criterion.problem, region, start)
+            if (landed := surface.land_anywhere(region, start, gauge)) is None:
+                return None
+            start = landed
         point = criterion.evaluate(start, guess, _LOOSE if region.n_free else EXACT)
         return None if point is None else minimise(criterion, region, point, maxiter, tol)

@@ -1,4 +1,4 @@
-"""Fixed values, linear constraints and bounds, and the region of parameters they leave."""
+"""Fixed values, constraints and bounds, and the region of parameters they leave."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from gelresid.exceptions import InputError
-from gelresid.formula.hypotheses import Hypothesis, parse_hypothesis
+from gelresid.formula.hypotheses import Curve, Hypothesis, parse_hypothesis
 from gelresid.formula.parameters import Parameters
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -26,16 +26,83 @@ class Bound:
 
 @dataclass(frozen=True)
 class Region:
-    """Independent equations and bounds in the user's coordinates, applied in the solver's."""
+    """Independent equations and bounds in the user's coordinates, applied in the solver's.
+
+    ``equations`` are linear and ``curves`` are not. With curves, the directions differ from point
+    to point: ``at`` gives the linear region that touches at one, and the ``anchor`` is the point at
+    which ``directions`` and ``fixed`` are meant. ``project`` and ``enter`` leave the curves aside.
+    """
 
     parameters: Parameters
     equations: Hypothesis
     bounds: tuple[Bound, ...] = ()
+    curves: tuple[Curve, ...] = ()
+    anchor: FloatArray | None = None
 
     @property
     def n_free(self) -> int:
         """Count the dimensions that the equations leave."""
-        return len(self.parameters.names) - len(self.equations.values)
+        return len(self.parameters.names) - len(self.equations.values) - len(self.curves)
+
+    def describe(self) -> list[str]:
+        """Write each equation out."""
+        return replace(self.equations, curves=self.curves).describe(self.parameters.names)
+
+    @property
+    def straight(self) -> "Region":
+        """Give the region without its curves."""
+        return self._without_curves if self.curves else self
+
+    @cached_property
+    def _without_curves(self) -> "Region":
+        return Region(self.parameters, self.equations, self.bounds)
+
+    @cached_property
+    def on_curves(self) -> list[int]:
+        """List the parameters that the curves mention."""
+        return sorted({i for curve in self.curves for i in curve.function.positions})
+
+    def user_values(self, params: FloatArray) -> FloatArray:
+        """Convert to the user's coordinates, with zero for a value that is only rounding."""
+        basis = self.parameters.basis
+        values = basis @ params
+        return np.where(np.abs(values) <= 1e-15 * (np.abs(basis) @ np.abs(params)), 0.0, values)
+
+    def expand(self, params: FloatArray) -> tuple[FloatArray, FloatArray, tuple[FloatArray, ...]]:
+        """Give the curves' errors, gradients and Hessians, in the user's coordinates."""
+        values = self.user_values(params)
+        found, gradients, hessians = zip(
+            *(curve.function.expand(values) for curve in self.curves), strict=True
+        )
+        return np.array(found) - [c.level for c in self.curves], np.array(gradients), hessians
+
+    def meets_curves(self, params: FloatArray) -> bool:
+        """Tell whether the curves hold at a point, as nearly as its digits can show."""
+        if not self.curves:
+            return True
+        gaps, gradients, _ = self.expand(params)
+        sizes = np.abs(self.parameters.basis) @ np.abs(params)
+        return bool((np.abs(gaps) <= 1e-9 * (np.abs(gradients) @ sizes) + 1e-14).all())
+
+    def at(self, params: FloatArray) -> "Region":
+        """Put in place of the curves their tangents at a point on them."""
+        if not self.curves:
+            return self
+        gradients, old = self.expand(params)[1], self.equations
+        gradients /= np.abs(gradients).max(axis=1, keepdims=True)
+        values = np.append(old.values, gradients @ self.user_values(params))
+        return Region(
+            self.parameters, Hypothesis(np.vstack([old.matrix, gradients]), values), self.bounds
+        )
+
+    def anchored(self, params: FloatArray) -> "Region":
+        """Choose the point at which ``directions`` and ``fixed`` are meant."""
+        return replace(self, anchor=params) if self.curves else self
+
+    @cached_property
+    def _tangent(self) -> "Region":
+        assert self.anchor is not None, "Directions along curves need a point."
+        return self.at(self.anchor)
 
     @cached_property
     def _walls(self) -> tuple[FloatArray, FloatArray]:
@@ -46,11 +113,15 @@ class Region:
     @cached_property
     def directions(self) -> FloatArray:
         """Span the moves that keep to the equations."""
+        if self.curves:
+            return self._tangent.directions
         return linalg.null_basis(self.equations.matrix @ self.parameters.basis)
 
     @cached_property
     def fixed(self) -> dict[int, float]:
         """Give the parameters that the equations determine, with their values."""
+        if self.anchor is not None:
+            return self._tangent.fixed | self.straight.fixed
         matrix, values = self.equations.matrix, self.equations.values
         if not len(values):
             return {}
@@ -61,6 +132,8 @@ class Region:
 
     def directions_holding(self, positions: Sequence[int]) -> FloatArray:
         """Span the moves that also leave some parameters where they are."""
+        if self.curves:
+            return self._tangent.directions_holding(positions)
         if not len(positions):
             return self.directions
         size = len(self.parameters.names)
@@ -74,23 +147,25 @@ class Region:
     def under(self, hypothesis: Hypothesis) -> "Region":
         """Add equations, refusing any that contradict the present ones."""
         equations, consistent = _independent(self.equations, hypothesis)
-        if not consistent:
-            lines = self.equations.describe(self.parameters.names)
-            lines += hypothesis.describe(self.parameters.names)
+        rows = [divisor.row for stated in hypothesis.stated for divisor in stated.divisors]
+        if not consistent or any(row is not None and _implies(equations, row) for row in rows):
+            written = [stated.text for stated in hypothesis.stated]
+            lines = self.describe() + (written or hypothesis.describe(self.parameters.names))
             raise InputError(f"These restrictions contradict each other: {', '.join(lines)}.")
-        return replace(self, equations=equations)
+        return Region(self.parameters, equations, self.bounds, self.curves + hypothesis.curves)
 
     def moving_only(self, positions: Collection[int], params: FloatArray) -> "Region":
         """Hold the other parameters as they are at a point of the region, unless tied to these."""
         matrix, size = self.equations.matrix, len(params)
         tied = np.abs(matrix[matrix[:, list(positions)].any(axis=1)]).sum(axis=0) > 0
+        tied[self.on_curves] = True
         values = self.parameters.basis @ params
         held = {i: values[i] for i in range(size) if i not in positions and not tied[i]}
         if not held:
             return self
         bounds = tuple(bound for bound in self.bounds if bound.position not in held)
         equations = _independent(self.equations, Hypothesis.fixing(held, size))[0]
-        return replace(self, equations=equations, bounds=bounds)
+        return replace(self, equations=equations, bounds=bounds, anchor=None)
 
     def limits(self, position: int) -> tuple[float, float]:
         """Give a parameter's range, which constraints may tie to the bounds of others."""
@@ -121,7 +196,7 @@ class Region:
             return self
         values = {self.bounds[number].position: self.bounds[number].value for number in numbers}
         held = Hypothesis.fixing(values, len(self.parameters.names))
-        return replace(self, equations=_independent(self.equations, held)[0])
+        return replace(self, equations=_independent(self.equations, held)[0], anchor=None)
 
     def project(self, params: FloatArray) -> FloatArray:
         """Move as few coordinates as it takes to meet the equations."""
@@ -158,6 +233,12 @@ def _independent(old: Hypothesis, new: Hypothesis) -> tuple[Hypothesis, bool]:
     solution = np.linalg.lstsq(joined.matrix, joined.values, rcond=None)[0]
     tolerance = 1e-10 * (np.abs(matrix) @ np.abs(solution) + np.abs(values))
     return joined, bool((np.abs(matrix @ solution - values) <= tolerance).all())
+
+
+def _implies(equations: Hypothesis, row: FloatArray) -> bool:
+    """Tell whether equations make a linear function, given with its constant, zero."""
+    joined, agree = _independent(equations, Hypothesis(row[None, :-1], -row[-1:]))
+    return agree and len(joined.values) == len(equations.values)
 
 
 def _read_bounds(bounds: Any, parameters: Parameters) -> tuple[Bound, ...]:

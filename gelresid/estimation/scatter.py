@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gelresid.estimation.newton import Run, metric
+from gelresid.estimation import surface
+from gelresid.estimation.criteria import Criterion
+from gelresid.estimation.newton import Run, gauge_of, metric
 from gelresid.estimation.region import Region
 from gelresid.estimation.starts import solve_linear
 from gelresid.moments.problem import Problem
@@ -36,11 +38,33 @@ def reweighted_starts(
         yield solve_linear(reweighted, region, start)
 
 
+def branch_starts(
+    criterion: Criterion, region: Region, run: Run | None, natural: FloatArray
+) -> Iterator[FloatArray]:
+    """Give points on the region's curves, from all around the minimum that there is without them.
+
+    Equations such as ``a*b = 0`` have several branches, and a criterion may have a minimum on each.
+    """
+    problem, seen = criterion.problem, []
+    if run is not None and np.isfinite(gauge := gauge_of(criterion.expand(run.point))).all():
+        frame = surface.spread(gauge, region.straight.directions)
+        pull = run.derivatives.gradient @ frame / run.derivatives.unit
+        centre, radius = run.point.params - frame @ pull, 1.0 + float(np.linalg.norm(pull))
+        seen.append(run.point.params)
+    else:
+        centre, radius, gauge = natural, 3.0, surface.gauge_at(problem, region, natural)
+    for origin in surface.origins(region, centre, gauge, radius):
+        start = surface.land(region, origin, gauge)
+        if start is not None and all((start - old) @ gauge @ (start - old) > 0.1 for old in seen):
+            seen.append(start)
+            yield start
+
+
 def scattered_starts(
     problem: Problem, region: Region, run: Run, radii: Sequence[float]
 ) -> Iterator[FloatArray]:
     """Move several standard errors from the end of a run, in the least certain directions."""
-    centre, directions = run.point.params, region.directions
+    centre, directions = run.point.params, region.at(run.point.params).directions
     scaled, scale = linalg.unit_diagonal(metric(run.derivatives, directions) / run.derivatives.unit)
     if not np.isfinite(scaled).all():
         return

@@ -13,7 +13,7 @@ from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.feasibility import by_mirroring, towards_hull
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import Run, descend, metric, step_jointly
+from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
 from gelresid.estimation.normalisation import depends_on_units
 from gelresid.estimation.region import Region
 from gelresid.estimation.valley import descend_in_any_units
@@ -195,12 +195,13 @@ class Exploration:
 
     def _in_a_valley(self, best: Run) -> bool:
         """Tell whether a straight line from the best minimum may misjudge distances."""
-        setting = (self.criterion.problem, self.region, best.point.params, self.region.directions)
+        tangent = self.region.at(best.point.params)
+        setting = (self.criterion.problem, tangent, best.point.params, tangent.directions)
         return self.wide or depends_on_units(*setting)
 
     def _curved_distance(self, best: Run, gap: FloatArray) -> float:
         """Measure a gap by the nonlinear parameters, if any, each in its own standard errors."""
-        free, block = self.region.directions, self.criterion.problem.parts[0]
+        free, block = self.region.at(best.point.params).directions, self.criterion.problem.parts[0]
         covariance = free @ linalg.invert(free.T @ best.derivatives.hessian @ free) @ free.T
         variances = covariance.diagonal() * best.derivatives.unit
         counted = [
@@ -235,6 +236,12 @@ class Exploration:
                 return
             self.runs.append(run)
             self.best = run if better(run, self.best) else self.best
+
+    def seek_branches(self, natural: FloatArray) -> None:
+        """Run from points all over the surface that nonlinear equations leave, if there are any."""
+        if self.region.curves:
+            for start in scatter.branch_starts(self.criterion, self.region, self.best, natural):
+                self.explore(start, rescue=self.best is None, trusted=True)
 
     def seek_hull(self, start: FloatArray) -> None:
         """Look for a feasible point by mirroring, from a start and from reweighted estimates."""
@@ -274,6 +281,35 @@ def _resolve_doubt(state: Exploration, starts: Sequence[FloatArray], fresh: bool
 
 
 @np.errstate(all="ignore")
+def other_branches(
+    criterion: Criterion, region: Region, params: FloatArray, method: Method
+) -> list[FloatArray]:
+    """List the minima on a region's curves that a resample might well prefer to a known one."""
+    if not region.curves or (known := attempt(criterion, region, params, method)) is None:
+        return []
+    state = Exploration(criterion, region, method, known)
+    state.seek_branches(params)
+    gauge, found = gauge_of(criterion.expand(known.point)), [known.point.params]
+    ceiling = known.point.value + DECISIVE * criterion.problem.sampling.overlap
+    for run in state.runs:
+        if run is not None and run.converged and run.point.value < ceiling:
+            gaps = [run.point.params - old for old in found]
+            found += [run.point.params] * all(gap @ gauge @ gap > _ROUGH for gap in gaps)
+    return found[1:]
+
+
+def attempt_each(
+    criterion: Criterion, region: Region, starts: Sequence[FloatArray], method: Method
+) -> Run | None:
+    """Minimise from each of some starts, and keep the best run."""
+    best = None
+    for start in starts:
+        run = attempt(criterion, region, start, method)
+        best = run if better(run, best) else best
+    return best
+
+
+@np.errstate(all="ignore")
 def search(
     criterion: Criterion,
     region: Region,
@@ -288,6 +324,7 @@ def search(
         or attempt(criterion, region, starts[0], method)
     )
     state = Exploration(criterion, region, method, first)
+    state.seek_branches(starts[-1])
     if region.n_free and doubtful(first, criterion, region):
         _resolve_doubt(state, starts, known is None)
     elif region.n_free and first is not None and _prone_to_close_minima(first, criterion):

@@ -72,7 +72,7 @@ def _least_squares(
     jacobian, total = terms[:, :-1], terms[:, -1]
     crossed: list[int] = []
     while True:
-        narrowed = region.on_bounds(crossed)
+        narrowed = region.straight.on_bounds(crossed)
         origin = narrowed.project(params)
         directions = narrowed.directions_holding(held)
         slopes = jacobian @ directions

@@ -79,6 +79,17 @@ def _require_continuous(run: Run, criterion: Criterion, region: Region) -> None:
         )
 
 
+def _require_first_order(run: Run, criterion: Criterion, region: Region) -> None:
+    """Refuse a minimum at which a nonlinear constraint ties others to a flat parameter."""
+    flat = flatness.flat_parameters(run, criterion, region) if run.converged else []
+    if tied := [region.parameters.names[i] for i in flat if i in region.on_curves]:
+        raise UnsupportedError(
+            f"The moments are flat in {tied[0]!r} at the estimate, and a nonlinear constraint "
+            "involves it, so no standard error would be right. Hold it with fixed=, or write the "
+            "constraint into the formula."
+        )
+
+
 def conclude(
     outcome: Outcome,
     criterion: Criterion,
@@ -88,11 +99,15 @@ def conclude(
 ) -> tuple[Fit, list[Finding]]:
     """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
     run, problem, status = outcome.run, criterion.problem, outcome.run.status
-    _require_continuous(run, criterion, region)
+    _require_continuous(run, criterion, region.at(run.point.params))
     if run.converged:
         run = flatness.choose_equivalent(run, criterion, region, origins[1], method)
-    if not (run.converged and run.curvature > LEVEL):
-        require_fixed_scale(problem, region, run.point.params)
+    tangent = region.at(run.point.params)
+    if region.curves:
+        identification.require_relevant(problem, tangent)
+        _require_first_order(run, criterion, region)
+    if not (run.converged and run.curvature > LEVEL) or region.curves:
+        require_fixed_scale(problem, tangent, run.point.params)
     full_rank = identification.require_identified(run, criterion, region, origins[0])
     rootless = region.n_free == len(problem.names) and not run.at_root
     if run.converged and not (
@@ -105,7 +120,7 @@ def conclude(
         conditioning.require_full_rank(problem, point.inner.omega)
     minima = distinct_minima(outcome, run, criterion, region) if outer and inner else ()
     if minima:
-        findings = describe_minimum(run, criterion, region)
+        findings = describe_minimum(run, criterion, tangent)
         findings += describe_rivals(outcome, criterion, minima)
         message = "Converged."
     else:
@@ -115,8 +130,10 @@ def conclude(
     tried = len(outcome.runs) + len(outcome.remote)
     report = Convergence(outer, inner, run.iterations, tried, run.distance, error, message, minima)
     estimates = problem.parameters.basis @ point.params
-    exact = region.on_bounds(run.resting).fixed
+    exact = tangent.on_bounds(run.resting).fixed
+    if region.curves:
+        exact |= region.straight.on_bounds(run.resting).fixed
     estimates[list(exact)] = list(exact.values())
     held = tuple(sorted(position for finding in findings for position in finding.held))
     solution = (point.params, estimates, point.multipliers, float(point.value))
-    return Fit(problem, method, region, *solution, report, held), findings
+    return Fit(problem, method, region.anchored(point.params), *solution, report, held), findings

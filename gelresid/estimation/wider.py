@@ -49,7 +49,7 @@ def _random_move(
     guide: Run, region: Region, farthest: float, rng: np.random.Generator
 ) -> FloatArray:
     """Draw a move in any direction, with the estimates' correlations, and of any length."""
-    free = region.directions
+    free = region.at(guide.point.params).directions
     scaled, scale = linalg.unit_diagonal(metric(guide.derivatives, free) / guide.derivatives.unit)
     if not np.isfinite(scaled).all():
         return np.zeros(len(free))

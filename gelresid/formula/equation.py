@@ -13,7 +13,7 @@ from gelresid.exceptions import DataError, DataWarning, FormulaError, Unsupporte
 from gelresid.expressions.compiler import Compiler, Spike
 from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.expression import Differentiable, Expression, Input, Variable
-from gelresid.expressions.nodes import Apply, Index, Node, Parameter, Residual, Shift
+from gelresid.expressions.nodes import Apply, Column, Index, Node, Parameter, Residual, Shift
 from gelresid.expressions.row_dependence import draws_on_other_rows, is_row_wise, needs_trial
 from gelresid.expressions.validation import require_defined, rows_are_apart
 from gelresid.formula.indexes import LinearIndex, list_variables
@@ -122,13 +122,19 @@ class Equation:
         self, text: object, caller: Mapping[str, Any], spike: Spike | None = None
     ) -> Expression:
         """Compile new arithmetic in columns, parameters and ``resid``."""
+        return self.expression_and_columns(text, caller, spike)[0]
+
+    def expression_and_columns(
+        self, text: object, caller: Mapping[str, Any], spike: Spike | None = None
+    ) -> tuple[Expression, tuple[str, ...]]:
+        """Compile new arithmetic, and list the names in it that were read as columns."""
         if not isinstance(text, str):
             raise FormulaError(f"Give the expression as text, such as 'resid^2', not {text!r:.60}.")
         evaluator, n_design = self.evaluator.for_new_text(), self.parameters.n_design
         table, names = evaluator.table, self.parameters.names
         known = [*names[n_design:], *(name for name in names[:n_design] if name not in table)]
         scope = Scope(table, known, Variables(ChainMap(dict(caller), self.borrowed)))
-        scope.residual = self.model.residual
+        scope.residual, scope.coefficients = self.model.residual, names
         Indexes(scope, self.model.indexes, closed=True)
         node = resolve_text(text, scope)
         masks = {
@@ -144,7 +150,9 @@ class Equation:
         expression = self.further(node, text, evaluator, spike)
         for note in evaluator.notes or ():
             warn(note, DataWarning)
-        return expression
+        parts = node.walk(lambda part: isinstance(part, Residual | Index))
+        read = [part.label for part in parts if isinstance(part, Column) and part.values is None]
+        return expression, tuple(dict.fromkeys(read))
 
 
 def _uses_statistic(node: Node, evaluator: Evaluator) -> bool:

@@ -1,7 +1,6 @@
-"""Linear restrictions on the parameters, read from text or from matrices."""
+"""Restrictions on the parameters, read from text or from matrices."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -10,35 +9,55 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gelresid import checks
-from gelresid.data.table import Table
-from gelresid.exceptions import FormulaError, GELWarning, warn
-from gelresid.expressions.compiler import Compiler
-from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.expression import Input
-from gelresid.expressions.jets import Jet
-from gelresid.expressions.nodes import Apply, Node
-from gelresid.formula.labels import Labels, name_of
-from gelresid.formula.parameters import squeeze
+from gelresid.exceptions import FormulaError
+from gelresid.expressions import table as language
+from gelresid.expressions.nodes import Apply
+from gelresid.formula.coefficients import Coefficients
+from gelresid.formula.levels import levels_of
 from gelresid.formula.parser import Syntax, parse
-from gelresid.formula.scope import Scope
-from gelresid.formula.tokens import NUMBER, Token, split, tokenize
-from gelresid.formula.variables import Variables
+from gelresid.formula.quantities import Affine, Quantity, compile_quantity, constant_value
+from gelresid.formula.tokens import Token, split, tokenize
 from gelresid.numerics.arrays import FloatArray
 
 #: Equations as text, a list or dict of them, a matrix, or a matrix and its right side.
 Restrictions: TypeAlias = (
     str | Sequence[str] | Mapping[str, float] | pd.Series | ArrayLike | tuple[ArrayLike, ArrayLike]
 )
-_BACKTICKS = re.compile(r"`((?:[^`]|``)+)`")
+_REMEDY = "Write them as 'a = 2*b, c/d = 1'."
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The nonlinear equation ``function == level``, which holds only where no divisor is zero."""
+
+    text: str
+    function: Quantity
+    divisors: tuple[Quantity, ...] = ()
+    level: float = 0.0
+
+
+@dataclass(frozen=True)
+class Stated:
+    """The equation ``function == value`` as it was written, and the divisors cleared from it."""
+
+    text: str
+    function: Quantity
+    value: float
+    divisors: tuple[Quantity, ...] = ()
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """The restrictions ``matrix @ params == values``, in the user's coordinates."""
+    """The restrictions ``matrix @ params == values`` and ``curves``, in the user's coordinates.
+
+    An equation that can be rearranged into a linear one is a row of the matrix. If any was not
+    linear as it was written, ``stated`` has them all in that form and order.
+    """
 
     matrix: FloatArray
     values: FloatArray
+    curves: tuple[Curve, ...] = ()
+    stated: tuple[Stated, ...] = ()
 
     @classmethod
     def fixing(cls, values: dict[int, float], size: int) -> "Hypothesis":
@@ -55,145 +74,97 @@ class Hypothesis:
                 if weight
             ]
             lines.append(f"{' '.join(terms).removeprefix('+ ')} = {value + 0.0:g}")
-        return lines
+        return lines + [curve.text for curve in self.curves]
 
 
-def _loosely(name: str) -> str:
-    """Match a name whatever the spacing, and with either spelling of a power or of true."""
-    letters = [r"(?:\^|\*\*)" if c == "^" else re.escape(c) for c in squeeze(name)]
-    return r"\s*".join(letters).replace(r"T\s*r\s*u\s*e", "(?:True|TRUE)")
+# An equation as written, and as a linear function that must be zero or else a curve.
+_Equation: TypeAlias = tuple[Stated | None, FloatArray | Curve]
 
 
-def _is_word(letter: str) -> bool:
-    return letter == "." or (letter != "" and f"a{letter}".isidentifier())
+def _literal(value: float, token: Token) -> Syntax:
+    return Syntax("literal", value, (), token)
 
 
-class _NameFinder:
-    """Takes a coefficient's name, such as ``C(g)[T.it's]``, as one token without any quotes."""
+class _Reader(Coefficients):
+    """Reads equations. A linear function is its coefficients and then the constant."""
 
-    def __init__(self, text: str, names: Sequence[str]) -> None:
-        self.names, squeezed = set(names), squeeze(text)
-        # Whoever uses backticks means a bare number as a number.
-        numerals = "`" not in text
-        present = [
-            name
-            for name in names
-            if squeeze(name) in squeezed
-            and any(map(str.isalnum, name))
-            and (numerals or not re.fullmatch(rf"[\s+-]*{NUMBER}\s*", name))
-        ]
-        self.patterns = [
-            (name, re.compile(re.escape(name))) for name in present if name == name.strip()
-        ]
-        # Spaces around the minus of "a - b" mean two names, even if one is called "a-b".
-        self.patterns += [(n, re.compile(_loosely(n))) for n in present if set(n) & set("([:*/^")]
-
-    def __call__(self, text: str, start: int) -> tuple[str, int] | None:
-        quoted = _BACKTICKS.match(text, start)
-        if quoted and quoted[1].replace("``", "`") in self.names:
-            return None
-        if _is_word(text[start - 1 : start]) and _is_word(text[start]):
-            return None
-        best: tuple[str, int] | None = None
-        for name, pattern in self.patterns:
-            if match := pattern.match(text, start):
-                after = text[match.end() : match.end() + 1]
-                whole = not (_is_word(after) and _is_word(match[0][-1])) and after != "("
-                if whole and (best is None or match.end() > best[1]):
-                    best = name, match.end()
-        if best is not None and re.fullmatch(NUMBER, best[0]):
-            warn(
-                f"{best[0]} is read as the parameter of that name. Put it in backticks, so that "
-                "other numbers are not.",
-                GELWarning,
-            )
-        return best
-
-
-class _Reader:
-    """Reads linear functions of the parameters, as their coefficients and then the constant."""
-
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self.names, self.evaluator = names, Evaluator(Table(pd.DataFrame(index=[0])))
-        self.positions = {name: position for position, name in enumerate(names)}
-
-    def _named(self, syntax: Syntax, labels: Labels) -> Syntax:
-        """Turn each piece that spells a coefficient, such as ``I(x^2)``, into its name."""
-        name = name_of(syntax)
-        if name is not None or syntax.kind in ("call", "subscript", "braces"):
-            label = labels.of(syntax)
-            alike = (
-                [label]
-                if label in self.positions
-                else [n for n in self.names if squeeze(n) == squeeze(label)]
-            )
-            if len(alike) == 1:
-                return Syntax("name", alike[0], (), syntax.token._replace(kind="quoted"))
-            if name is not None or syntax.kind == "subscript":
-                raise FormulaError(
-                    f"{label!r} is not a parameter. {checks.suggestion(label, self.names)}"
-                )
-        if syntax.kind == "binary" and syntax.value == ":":
-            label = labels.of(syntax)
-            alike = [n for n in self.names if sorted(n.split(":")) == sorted(label.split(":"))]
-            hint = checks.suggestion(alike[0] if alike else label, self.names)
-            raise FormulaError(f"{label!r} is not a parameter. {hint}")
-        first = int(syntax.callee is not None)
-        parts = syntax.parts[:first] + tuple([self._named(p, labels) for p in syntax.parts[first:]])
-        return Syntax(syntax.kind, syntax.value, parts, syntax.token)
-
-    def side(self, tokens: list[Token]) -> FloatArray:
-        """Read one side of an equation, a summand at a time, so that it may be a long sum."""
-        syntax, total = parse(tokens, "{} as linear restrictions"), np.zeros(len(self.names) + 1)
+    def _row(self, syntax: Syntax) -> FloatArray | None:
+        """Read a linear side a summand at a time, so that it may be a long sum."""
+        summands, total = [], np.zeros(len(self.names) + 1)
         while syntax.kind == "binary" and syntax.value in "+-":
-            total += self._linear(syntax.parts[1]) * (1 if syntax.value == "+" else -1)
+            summands.append((syntax.parts[1], 1 if syntax.value == "+" else -1))
             syntax = syntax.parts[0]
-        return total + self._linear(syntax)
+        for summand, sign in [*summands, (syntax, 1)]:
+            if (row := compile_quantity(self.resolve(summand)[0], self).row) is None:
+                return None
+            total += sign * row
+        return total
 
-    def _input(self, leaf: Node, evaluator: Evaluator) -> Input:
-        return Input(self.positions[leaf.label])
-
-    def _linear(self, syntax: Syntax) -> FloatArray:
-        scope = Scope(self.evaluator.table, self.positions, Variables({}, trusted=False))
-        label = scope.labels.within(syntax)
-        node = scope.resolve(self._named(syntax, scope.labels))
-        parts = [part for part in node.walk() if isinstance(part, Apply) and part.moves]
-        jet = None
-        if all(part.function.rule for part in parts):
-            root = Compiler(self.evaluator, self._input).compile(node)
-            inputs: Any = {number: Jet(np.float64(0.0), {number: 1.0}) for number in root.inputs}
-            jet = root.evaluate(inputs)
-        if jet is None or jet.second:
+    def _nonlinear(self, one: Syntax, other: Syntax) -> _Equation:
+        (left, left_text), (right, right_text) = self.resolve(one), self.resolve(other)
+        text, value = f"{left_text} = {right_text}", 0.0
+        if left.moves and right.moves:
+            node: Any = Apply(text, language.listed("-"), (left, right))
+        else:
+            node, constant = (left, right) if left.moves else (right, left)
+            value = constant_value(constant, self)
+        written, levels = compile_quantity(node, self), levels_of(node, self)
+        cleared = levels.cleared(level := levels.level_for(value))
+        if not np.isfinite(level) or not cleared.positions:
             raise FormulaError(
-                f"Cannot read {label!r} as linear restrictions: it is not linear in the "
-                "parameters. Write them as 'a = 2*b, c = 0'."
+                f"The restriction {text} has no solution, or does not depend on the parameters. "
+                "Check its numbers."
             )
-        row = np.zeros(len(self.names) + 1)
-        row[[*jet.first, -1]] = [np.ravel(value)[0] for value in (*jet.first.values(), jet.value)]
-        return row
+        form = Curve(text, cleared, levels.divisors) if cleared.row is None else cleared.row
+        return Stated(text, written, value, levels.divisors), form
 
-    def equations(self, text: str) -> list[FloatArray]:
-        """Read ``a = 2*b, c = d = 0``, as functions that must be zero."""
-        rows = []
-        for equation in split(tokenize(text, _NameFinder(text, self.names)), ","):
+    def _equal(self, sides: list[Syntax]) -> list[_Equation]:
+        *others, (last, end) = [(side, self._row(side)) for side in sides]
+        return [
+            self._nonlinear(side, last) if row is None or end is None else (None, row - end)
+            for side, row in others
+        ]
+
+    def equations(self, text: str, tokens: list[Token] | None = None) -> list[_Equation]:
+        """Read ``a = 2*b, c = d = 0``."""
+        found = []
+        for equation in split(self.tokens(text) if tokens is None else tokens, ","):
             if not all(sides := split(equation, "=", "==")):
                 raise FormulaError(
-                    f"Cannot read {text!r} as linear restrictions: a side is empty. Write them as "
-                    "'a = 2*b, c = 0'."
+                    f"Cannot read {text!r} as restrictions: a side is empty. {_REMEDY}"
                 )
-            *others, last = map(self.side, sides)
-            rows += [other - last for other in others] or [last]
-        return rows
+            trees = [parse(side, "{} as restrictions") for side in sides]
+            found += self._equal(trees + [_literal(0, equation[0])] * (len(trees) == 1))
+        return found
 
-    def equal_to(self, key: object, value: object) -> list[FloatArray]:
+    def equal_to(self, key: object, value: Any) -> list[_Equation]:
         """Read one entry of a dict."""
-        row = np.zeros(len(self.names) + 1)
         if str(key) in self.positions:
-            row[self.positions[str(key)]] = 1.0
-        else:
-            row = self.side(tokenize(str(key), _NameFinder(str(key), self.names)))
-        row[-1] -= float(value)  # type: ignore[arg-type]
-        return [row]
+            row = np.zeros(len(self.names) + 1)
+            row[[self.positions[str(key)], -1]] = 1.0, -float(value)
+            return [(None, row)]
+        side = parse(self.tokens(str(key)), "{} as restrictions")
+        return self._equal([side, _literal(float(value), side.token)])
+
+
+def _linear(rows: Sequence[FloatArray], size: int) -> Hypothesis:
+    table = np.reshape(rows, (-1, size + 1))
+    return Hypothesis(table[:, :-1].copy(), 0.0 - table[:, -1])
+
+
+def _collected(equations: list[_Equation], names: tuple[str, ...]) -> Hypothesis:
+    forms, size = [form for _, form in equations], len(names)
+    linear = _linear([form for form in forms if not isinstance(form, Curve)], size)
+    if not any(stated for stated, _ in equations):
+        return linear
+
+    def as_written(row: Any) -> Stated:
+        function = Quantity(Affine(np.append(row[:-1], 0.0)), size)
+        return Stated(_linear([row], size).describe(names)[0], function, 0.0 - row[-1])
+
+    curves = tuple(form for form in forms if isinstance(form, Curve))
+    stated = tuple(stated or as_written(form) for stated, form in equations)
+    return Hypothesis(linear.matrix, linear.values, curves, stated)
 
 
 def _from_matrix(spec: Any, size: int) -> Hypothesis:
@@ -208,17 +179,16 @@ def _from_matrix(spec: Any, size: int) -> Hypothesis:
 def _read(spec: Any, names: tuple[str, ...]) -> Hypothesis:
     texts = [spec] if isinstance(spec, str) else spec
     if isinstance(spec, Mapping | pd.Series):
-        rows = list(itertools.starmap(_Reader(names).equal_to, spec.items()))
+        found = list(itertools.starmap(_Reader(names).equal_to, spec.items()))
     elif isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
-        rows = list(map(_Reader(names).equations, texts))
+        found = list(map(_Reader(names).equations, texts))
     else:
         return _from_matrix(spec, len(names))
-    table = np.reshape(list(itertools.chain(*rows)), (-1, len(names) + 1))
-    return Hypothesis(table[:, :-1].copy(), 0.0 - table[:, -1])
+    return _collected(list(itertools.chain(*found)), names)
 
 
 def parse_hypothesis(spec: Restrictions, names: tuple[str, ...]) -> Hypothesis:
-    """Read ``"a = 2*b, c = 0"``, a list or dict of such, a matrix, or ``(matrix, values)``."""
+    """Read ``"a = 2*b, c*d = 1"``, a list or dict of such, a matrix, or ``(matrix, values)``."""
     try:
         with np.errstate(all="ignore"):
             result = _read(spec, names)
@@ -226,13 +196,21 @@ def parse_hypothesis(spec: Restrictions, names: tuple[str, ...]) -> Hypothesis:
         raise
     except (TypeError, ValueError, KeyError) as error:
         raise FormulaError(
-            f"Cannot read {spec!r:.200} as linear restrictions: {error}. Write them as "
-            "'a = 2*b, c = 0'."
+            f"Cannot read {spec!r:.200} as restrictions: {error}. {_REMEDY}"
         ) from error
     usable = np.isfinite(result.matrix).all() and np.isfinite(result.values).all()
-    if not usable or not result.matrix.size or not result.matrix.any(axis=1).all():
+    if not usable or not (result.matrix.size or result.curves) or not result.matrix.any(1).all():
         raise FormulaError(
             f"Each restriction in {spec!r:.200} must involve a parameter and finite numbers, as "
             "in 'a = 0'."
         )
     return result
+
+
+@np.errstate(all="ignore")
+def read_curve(text: str, names: tuple[str, ...]) -> Curve:
+    """Read a curve's own ``text`` again. Like any restriction, it can call only built-ins."""
+    ((_, form),) = _Reader(names).equations(text, tokenize(text))
+    if not isinstance(form, Curve):
+        raise ValueError(f"{text!r:.200} is not a nonlinear equation")
+    return form

@@ -1,7 +1,7 @@
 """What the names in a formula stand for: from the tree as written to the tree to evaluate."""
 
 import types
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.function import Function
 from gelresid.expressions.nodes import Apply, Column, Constant, Node, Parameter, Residual, Shift
 from gelresid.formula.labels import Labels, name_of
+from gelresid.formula.parameters import squeeze
 from gelresid.formula.parser import Syntax, too_deep
 from gelresid.formula.shifts import read_shift
 from gelresid.formula.variables import ABSENT, Variables, has_rows, numpy_spelling
@@ -32,12 +33,30 @@ def _no_index(syntax: Syntax) -> Node:
     raise FormulaError(f"linear() cannot stand here. Use a parameter.{syntax.token.pointer}")
 
 
+def coefficient_in(syntax: Syntax, labels: Labels, names: Sequence[str]) -> str:
+    """Give the parameter that a call of ``coef`` names."""
+    if len(syntax.parts) != 2 or syntax.value:
+        raise FormulaError(
+            f"coef() takes the name of one coefficient, as in coef(educ).{syntax.token.pointer}"
+        )
+    inside = syntax.parts[1].bare
+    quoted = inside.kind == "literal" and isinstance(inside.value, str)
+    label = inside.value if quoted else labels.of(inside)
+    alike = [label] if label in names else [n for n in names if squeeze(n) == squeeze(label)]
+    if len(alike) != 1:
+        raise FormulaError(
+            f"In coef(), {label!r} is not a parameter. {checks.suggestion(label, names)}"
+        )
+    return alike[0]
+
+
 class Scope:
     """Resolves pieces of a formula, each to one node wherever it is written.
 
     A name is sought among the parameters, the columns, the caller's variables and the constants of
     the language, in that order. A name before a bracket is a function, so columns never hide those.
     ``residual`` is what ``resid`` stands for, and ``linear`` resolves a call of that function.
+    ``coefficients`` lists what ``coef()`` may name, once the model has been read.
     """
 
     def __init__(self, table: Table, parameters: Collection[str], variables: Variables) -> None:
@@ -45,6 +64,7 @@ class Scope:
         self.labels = Labels(table)
         self.residual: Residual | None = None
         self.linear: Callable[[Syntax], Node] = _no_index
+        self.coefficients: Sequence[str] | None = None
         self.used: set[str] = set()
         self._names: dict[str, Node] = {}
         self._calls: dict[str, Node] = {}
@@ -71,6 +91,8 @@ class Scope:
                 raise FormulaError(_MISPLACED[syntax.kind] + syntax.token.pointer)
             if self.is_special(syntax, "linear"):
                 return self.linear(syntax)
+            if syntax.callee == "coef" and not callable(self.variables.find("coef")):
+                return self._coefficient(syntax)
             label = self.labels.within(syntax)
             # Beside the residual a column of its name could share a label, so those are not kept.
             if label in self._calls and "resid" not in self.table:
@@ -113,6 +135,14 @@ class Scope:
             f"{name!r} is not a column of the data, a parameter or a variable of yours. {hint} "
             f"To estimate it, give it a start with params={{{name!r}: ...}}.{syntax.token.pointer}"
         )
+
+    def _coefficient(self, syntax: Syntax) -> Node:
+        if self.coefficients is None:
+            raise FormulaError(
+                "coef() names a coefficient of a fitted model, as in expectation(). Within the "
+                f"model, give the parameter a name of its own with params=.{syntax.token.pointer}"
+            )
+        return Parameter(coefficient_in(syntax, self.labels, self.coefficients))
 
     def _value(self, name: str) -> Node | None:
         if name in self.parameters:

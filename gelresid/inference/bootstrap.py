@@ -33,7 +33,27 @@ class Bootstrap(Card):
         return pd.DataFrame(self._replicates.params, columns=names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give equal-tailed studentised intervals, in a frame like the result's ``conf_int``."""
+        """Give equal-tailed studentised intervals, in a frame like the result's ``conf_int``.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the ends in columns 0 and 1.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> formula = "lwage ~ exper | educ | motheduc + fatheduc"
+        >>> res = GELModel(formula, datasets.load("mroz")).fit()
+        >>> low, high = res.bootstrap(199, seed=0).conf_int().loc["exper"]
+        >>> round(low, 2), round(high, 2)
+        (0.01, 0.02)
+        """
         fit, draws = self._fit, self._replicates
         usable = ~np.isnan(draws.statistics[:, 0])
         if (usable.sum() + 1) * checks.level(alpha) < 2 - 1e-9:
@@ -54,7 +74,24 @@ class Bootstrap(Card):
         return pd.DataFrame((fit.estimates - tails * errors).T, index=list(self.params.columns))
 
     def overid_test(self, kind: str = "lr") -> HypothesisTest:
-        """Test the overidentifying restrictions against the resamples' statistics."""
+        """Test the overidentifying restrictions against the resamples' statistics.
+
+        Parameters
+        ----------
+        kind : {"lr", "lm", "j"}
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> formula = "lwage ~ exper | educ | motheduc + fatheduc"
+        >>> res = GELModel(formula, datasets.load("mroz")).fit()
+        >>> res.bootstrap(99, seed=0).overid_test().reference
+        '99 bootstrap draws'
+        """
         kind = checks.choice(kind, KINDS, "kind")
         statistic, df = overid_statistic(self._fit, kind, plain=True), self._fit.df_overid
         draws = self._replicates.statistics[:, list(KINDS).index(kind)]

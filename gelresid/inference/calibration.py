@@ -14,7 +14,7 @@ from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import solve_batch
-from gelresid.estimation.search import attempt
+from gelresid.estimation.search import attempt_each, other_branches
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELError, InputError, warn
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.moments.problem import Problem
@@ -30,16 +30,19 @@ _MOST_FAILURES = 0.05
 # In standard errors. The criterion is then within about its square.
 _TOLERANCE = 1e-4
 
+# For each region, the minima on the other branches of its curves.
+Rivals = Sequence[Sequence[FloatArray]]
+
 
 def _one_by_one(
-    fit: Fit, problem: Problem, regions: Sequence[Region], start: FloatArray
+    fit: Fit, problem: Problem, regions: Sequence[Region], start: FloatArray, rivals: Rivals
 ) -> list[float]:
     """Minimise with the guarded solver, each region from the end of the last."""
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=_TOLERANCE)
     first_step = first_step_of(problem, fit.region, [start])[0] if method.family == "gmm" else None
     criterion, values = make_criterion(problem, method, first_step), []
-    for region in regions:
-        run = attempt(criterion, region, start, method)
+    for number, region in enumerate(regions):
+        run = attempt_each(criterion, region, [start, *(rivals[number] if rivals else ())], method)
         # A criterion that levels off far away has its infimum there all the same.
         settled = run is not None and run.distance < 1e-2
         values.append(run.point.value if run is not None and settled else np.nan)
@@ -48,12 +51,13 @@ def _one_by_one(
 
 
 def _minima(
-    fit: Fit, null: WildNull, regions: Sequence[Region], samples: WildSamples
+    fit: Fit, null: WildNull, regions: Sequence[Region], samples: WildSamples, rivals: Rivals = ()
 ) -> FloatArray:
     """Give each sample's minimum over each of some widening regions; NaN where there is none."""
     values = np.full((len(samples.changes), len(regions)), np.nan)
     method, cells = fit.method, null.values.size * (len(fit.params) + 1)
     plain = method.family == "gel" and not method.adjust and not fit.region.bounds
+    plain = plain and not any(region.curves for region in regions)
     if plain and null.problem.affine and cells < _MOST_BATCH_CELLS:
         counts = (
             np.ones((len(values), null.values.shape[1]))
@@ -71,7 +75,7 @@ def _minima(
     for number in np.flatnonzero(np.isnan(values).any(axis=1)):
         with contextlib.suppress(GELError):
             values[number] = _one_by_one(
-                fit, null.single(samples, int(number)), regions, null.params
+                fit, null.single(samples, int(number)), regions, null.params, rivals
             )
     return values
 
@@ -89,16 +93,29 @@ class Ratio:
     region: Region | None = None
     fewer: Problem | None = None
 
+    @property
+    def regions(self) -> list[Region]:
+        """List the regions to minimise over, the narrowest first."""
+        return [self.fit.region] if self.region is None else [self.region, self.fit.region]
+
+    def rivals(self) -> Rivals:
+        """Find the further starts that every sample needs."""
+        fit = self.fit
+        return [other_branches(fit.criterion, r, self.params, fit.method) for r in self.regions]
+
     def draws(
-        self, nulls: list[WildNull], count: int, stream: np.random.SeedSequence
+        self, nulls: list[WildNull], count: int, stream: np.random.SeedSequence, rivals: Rivals = ()
     ) -> FloatArray:
         """Give the ratio in some wild samples; NaN where it is infinite or could not be found."""
-        regions = [self.fit.region] if self.region is None else [self.region, self.fit.region]
         with np.errstate(all="ignore"):
             minima = np.hstack(
                 [
                     _minima(
-                        self.fit, null, regions, null.draw(np.random.default_rng(stream), count)
+                        self.fit,
+                        null,
+                        self.regions,
+                        null.draw(np.random.default_rng(stream), count),
+                        rivals,
                     )
                     for null in nulls
                 ]
@@ -120,7 +137,7 @@ class Calibration:
         problems = [ratio.fit.problem] + ([] if ratio.fewer is None else [ratio.fewer])
         nulls = [WildNull(problem, ratio.params) for problem in problems]
         most = int(np.clip(_CELLS_A_PIECE // nulls[0].values.size, 1, 256))
-        work = partial(ratio.draws, nulls)
+        work = partial(ratio.draws, nulls, rivals=ratio.rivals())
         options = {"seed": self.seed, "n_jobs": self.n_jobs}
         return np.concatenate(repeat(work, self.reps, most, label="calibration", **options))
 

@@ -1,4 +1,6 @@
-"""A test of one parameter as a function of its value, and where that crosses the critical one."""
+"""A test of one quantity as a function of its value, and where that crosses the critical one."""
+
+from typing import cast
 
 import numpy as np
 from scipy import optimize, special
@@ -7,7 +9,9 @@ from gelresid import checks
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run
 from gelresid.exceptions import IdentificationError, InputError
+from gelresid.formula.hypotheses import Hypothesis
 from gelresid.inference import restriction_tests
+from gelresid.inference.nulls import Family, Parallel, RatioLevels
 from gelresid.inference.path import Path
 
 # A side that is still not rejected this many standard errors out is taken as unbounded.
@@ -15,14 +19,21 @@ FARTHEST = 1e6
 
 
 class Inversion:
-    """A test statistic as a function of one parameter's value."""
+    """A test statistic as a function of the value of a parameter, by position, or of a ratio."""
 
-    def __init__(self, fit: Fit, position: int, kind: str, alpha: float) -> None:
-        self.name, self.kind = fit.problem.parameters.names[position], kind
-        if position in fit.region.fixed:
-            raise InputError(f"{self.name!r} is fixed in this fit. Free it to find its interval.")
-        row = np.eye(len(fit.params))[[position]]
-        self.path = Path(fit, restriction_tests.criterion_for(fit, kind), row)
+    def __init__(self, fit: Fit, tested: int | RatioLevels, kind: str, alpha: float) -> None:
+        self.kind, self.limits = kind, (-np.inf, np.inf)
+        if isinstance(tested, RatioLevels):
+            self.name, family = tested.label, cast(Family, tested)
+        else:
+            self.name = fit.problem.parameters.names[tested]
+            if tested in fit.region.fixed:
+                raise InputError(
+                    f"{self.name!r} is fixed in this fit. Free it to find its interval."
+                )
+            family = Parallel(Hypothesis.fixing({tested: 0.0}, len(fit.params)))
+            self.limits = fit.region.limits(tested)
+        self.path = Path(fit, restriction_tests.criterion_for(fit, kind), family)
         self.centre, self.scale = float(self.path.origin[0]), float(self.path.scales[0])
         df = restriction_tests.degrees_of_freedom(fit, self.path.region(self.path.origin), kind)
         self.critical = float(special.chdtri(df, checks.level(alpha)))
@@ -30,17 +41,24 @@ class Inversion:
         #: identified; otherwise it drops to zero wherever the criterion turns.
         self.follows_criterion = kind != "k" or not fit.df_overid
         self.doubts: list[str] = []
-        self.limits = fit.region.limits(position)
+
+    def reaches(self, value: float) -> bool:
+        """Tell whether the restrictions and the bounds leave the quantity free to take a value."""
+        return self.path.straight or self.path.reaches(np.array([value]))
 
     def run(self, value: float, thorough: bool = False) -> Run | None:
         """Minimise at a value: along the path, and from other starts if asked or if that fails."""
         values = np.array([value])
+        if not self.reaches(value):
+            return None
         return (None if thorough else self.path.follow(values)) or self.path.minimum(values)
 
     def measure(self, value: float, thorough: bool = False) -> tuple[float, float]:
         """Give the statistic at a value, and a slope that changes sign where it turns."""
         run, values = self.run(value, thorough), np.array([value])
-        slope = np.nan if run is None else float(run.derivatives.gradient @ self.path.moves[:, 0])
+        slope = np.nan
+        if run is not None:
+            slope = float(run.derivatives.gradient @ self.path.moves(run.point.params)[:, 0])
         if run is None or self.kind != "k":
             return restriction_tests.statistic_at(self.path, run, values, self.kind), slope
         try:

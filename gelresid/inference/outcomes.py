@@ -27,6 +27,13 @@ class HypothesisTest(Card):
         Where the p-value comes from.
     details : dict
         Anything else that the test found, such as a fitted distribution's parameters.
+
+    Examples
+    --------
+    >>> from gelresid import GELModel, datasets
+    >>> test = GELModel("lwage ~ educ", datasets.load("mroz")).fit().lr_test("educ = 0.1")
+    >>> test.null, test.reference, round(test.pvalue, 1)
+    ('educ = 0.1', 'chi-squared(1)', 0.5)
     """
 
     name: str
@@ -76,6 +83,14 @@ class ConfidenceSet(Card):
         Disjoint and in order.
     alpha : float
     test : str
+
+    Examples
+    --------
+    >>> from gelresid import GELModel, datasets
+    >>> res = GELModel("lwage ~ educ | fatheduc", datasets.load("mroz")).fit()
+    >>> found = res.robust_conf_set("educ")
+    >>> found.is_bounded, found.is_empty, 0.1 in found
+    (True, False, True)
     """
 
     name: str

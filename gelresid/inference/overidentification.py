@@ -63,8 +63,8 @@ def overid_test(
             f"parameters. At most {fit.df_overid} can be tested, given the rest."
         )
     rest = fit.problem.without(suspect)
-    identification.require_relevant(rest, fit.region)
-    require_fixed_scale(rest, fit.region, fit.params)
+    identification.require_relevant(rest, fit.region.at(fit.params))
+    require_fixed_scale(rest, fit.region.at(fit.params), fit.params)
     statistic = _difference(fit, suspect) if by_fits else _partial(fit, suspect, kind)
     null = f"the moments {checks.listing(names[i] for i in suspect)} hold, given the rest"
     test = chi_squared(name, null, statistic, len(suspect))

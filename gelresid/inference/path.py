@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gelresid.estimation import starts
+from gelresid.estimation import starts, surface
 from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.newton import Run, descend, metric
+from gelresid.estimation.newton import Run, descend, gauge_of, metric
 from gelresid.estimation.region import Region
 from gelresid.estimation.search import attempt, better, past_infinity, search
-from gelresid.exceptions import ConvergenceError, GELError
-from gelresid.formula.hypotheses import Hypothesis
+from gelresid.exceptions import ConvergenceError, GELError, InputError
+from gelresid.inference.nulls import Family
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -19,34 +19,76 @@ _FIRST_STRIDE = 3.0
 
 
 class Path:
-    """Minimises a criterion with ``matrix @ params`` held at one value after another."""
+    """Minimises a criterion with some functions of the parameters held at value after value."""
 
-    def __init__(self, fit: Fit, criterion: Criterion, matrix: FloatArray) -> None:
+    def __init__(self, fit: Fit, criterion: Criterion, family: Family) -> None:
         fit.require_converged("Inference from the likelihood ratio")
-        self.fit, self.criterion, self.matrix = fit, criterion, matrix
+        self.fit, self.criterion, self.family = fit, criterion, family
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-8)
-        self.origin = matrix @ fit.estimates
-        free, rows = fit.region.directions, matrix @ fit.problem.parameters.basis
+        #: Whether the functions and the fit's own restrictions are all linear.
+        self.straight = family.linear and not fit.region.curves
+        self.origin, gradients = family.measure(fit.estimates)
+        free, rows = fit.region.directions, gradients @ fit.problem.parameters.basis
         covariance = free @ linalg.invert(metric(fit.expansion[1], free)) @ free.T
         #: About one standard error of each restricted quantity, even where it has no Wald one.
         self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.overlap)
-        #: For each restricted quantity, a move that raises it by one and leaves the others.
-        self.moves = free @ np.linalg.pinv(rows @ free)
-        first = descend(criterion, self.region(self.origin), fit.params, self.method.maxiter, 1e-8)
+        self._moves = free @ np.linalg.pinv(rows @ free) if self.straight else None
+        first = None
+        # A null may involve a function that is not defined at the estimate.
+        if np.isfinite(self.origin + self.scales).all() and self.scales.all():
+            setup = (self.region(self.origin), fit.params, self.method.maxiter, 1e-8)
+            first = descend(criterion, *setup)
         self._visited = [(self.origin, first)] if first is not None and first.converged else []
 
     def region(self, values: FloatArray) -> Region:
         """Give the region at some values."""
-        return self.fit.region.under(Hypothesis(self.matrix, values))
+        return self.fit.region.under(self.family.at(values))
+
+    def moves(self, params: FloatArray) -> FloatArray:
+        """Give for each restricted quantity a move that raises it by one and leaves the others."""
+        if self._moves is not None:
+            return self._moves
+        basis, free = self.fit.problem.parameters.basis, self.fit.region.at(params).directions
+        rows = self.family.measure(basis @ params)[1] @ basis @ free
+        if not np.isfinite(rows).all():
+            return np.full((len(params), len(rows)), np.nan)
+        lengths = np.linalg.norm(rows, axis=1)
+        lengths[lengths == 0] = 1.0
+        return free @ np.linalg.pinv(rows / lengths[:, None]) / lengths
+
+    @np.errstate(all="ignore")
+    def reaches(self, values: FloatArray) -> bool:
+        """Tell whether any parameters can be found that give some values, feasible or not."""
+        try:
+            start = (region := self.region(values)).enter(self.fit.params)
+        except InputError:
+            return False
+        if not region.curves:
+            return True
+        gauge = gauge_of(self.fit.criterion.expand(self.fit.expansion[0]))
+        latest = [region.enter(run.point.params) for _, run in self._visited[:1]]
+        if any(surface.land(region, params, gauge) is not None for params in latest):
+            return True
+        return surface.land_anywhere(region, start, gauge) is not None
+
+    def _guesses(self, region: Region, run: Run) -> list[FloatArray]:
+        """Give starts in a nearby region, the first changing the moments as little as possible."""
+        params, derivatives = run.point.params, run.derivatives
+        start, free = region.project(params), region.straight.directions
+        if region.curves:
+            derivatives = self.criterion.expand(run.point)
+        pull = free.T @ derivatives.information @ (start - params)
+        adjusted = start - free @ np.nan_to_num(linalg.invert(metric(derivatives, free)) @ pull)
+        if not region.curves:
+            return [adjusted, start]
+        landed = (surface.land(region, guess, gauge_of(derivatives)) for guess in (adjusted, start))
+        return [guess for guess in landed if guess is not None]
 
     @np.errstate(all="ignore")
     def _stride(self, run: Run, values: FloatArray) -> Run | None:
-        """Move to nearby values, changing the moments as little as possible on the way."""
-        region, params = self.region(values), run.point.params
-        start, free = region.project(params), region.directions
-        pull = free.T @ run.derivatives.information @ (start - params)
-        adjusted = start - free @ np.nan_to_num(linalg.invert(metric(run.derivatives, free)) @ pull)
-        for guess in (adjusted, start):
+        """Move to nearby values."""
+        region = self.region(values)
+        for guess in self._guesses(region, run):
             try:
                 settings = (self.method.maxiter, self.method.tol, run.point.multipliers)
                 moved = descend(self.criterion, region, region.enter(guess), *settings)
@@ -99,7 +141,7 @@ class Path:
             return None
         run = outcome.run
         if not run.converged or outcome.lowest < run.point.value - 1e-6 * (1 + run.point.value):
-            null = ", ".join(Hypothesis(self.matrix, values).describe(problem.parameters.names))
+            null = ", ".join(self.family.at(values).describe(problem.parameters.names))
             raise ConvergenceError(
                 f"The minimum of the criterion under {null} could not be verified; another "
                 "parameter may run away there. Give the fit bounds, or hold that parameter fixed."

@@ -1,14 +1,24 @@
 """Confidence intervals from the likelihood ratio."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from gelresid.display import number
 from gelresid.estimation.fit import Fit
-from gelresid.exceptions import ConvergenceError
+from gelresid.exceptions import (
+    ConvergenceError,
+    GELError,
+    IdentificationWarning,
+    UnsupportedError,
+    warn,
+)
+from gelresid.inference import detours
 from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.inversion import FARTHEST, Inversion
+from gelresid.inference.nulls import RatioLevels
 from gelresid.numerics.arrays import FloatArray
 
 # A critical value this near to the bootstrap's is well within the bootstrap's own noise.
@@ -23,6 +33,7 @@ def _endpoint(inversion: Inversion, side: int) -> float:
         1.1 * np.sqrt(inversion.critical),
         inversion.limits[side > 0],
     )
+    rising = True
     while distance < FARTHEST and inside != limit:
         value = float(
             np.clip(inversion.centre + side * distance * inversion.scale, *inversion.limits)
@@ -32,7 +43,19 @@ def _endpoint(inversion: Inversion, side: int) -> float:
             value = 0.0
         else:
             distance *= 1.5 if distance < 30 else 4.0
-        rejected = inversion.measure(value)[0] > inversion.critical
+        statistic, slope = inversion.measure(value)
+        rejected = statistic > inversion.critical
+        if statistic == np.inf and not inversion.reaches(value):
+            value, rejected = detours.towards_edge(inversion, inside, value)
+            if not rejected:
+                inversion.limits = (
+                    (value, inversion.limits[1]) if side < 0 else (inversion.limits[0], value)
+                )
+                return value
+        elif not (rejected or inversion.path.straight) and rising and side * slope < 0:
+            peak = detours.rejected_peak(inversion, inside, value)
+            value, rejected = (value, False) if peak is None else (peak, True)
+        rising = not side * slope < 0
         if rejected and (found := inversion.crossing(inside, value)) is not None:
             if not found[1]:
                 raise ConvergenceError(
@@ -50,9 +73,9 @@ def _calibrated_endpoint(
 ) -> float:
     """Find where the ratio meets the critical value of a bootstrap under that very null."""
     inversion.critical = float(special.chdtri(1, alpha))
-    limit, low, high = inversion.limits[side > 0], 0.0, np.inf
+    low, high = 0.0, np.inf
     for _ in range(_MOST_ROUNDS):
-        end = _endpoint(inversion, side)
+        end, limit = _endpoint(inversion, side), inversion.limits[side > 0]
         if not np.isfinite(end) or (run := inversion.run(end)) is None:
             return end
         ratio = Ratio(inversion.path.fit, run.point.params, inversion.path.region(np.array([end])))
@@ -68,6 +91,48 @@ def _calibrated_endpoint(
     return _endpoint(inversion, side) if high < np.inf else limit
 
 
+def _ends(inversion: Inversion, alpha: float, calibration: Calibration | None) -> list[float]:
+    ends = []
+    for side in (-1, 1):
+        given = inversion.limits
+        if calibration is None:
+            end = _endpoint(inversion, side)
+        else:
+            end = _calibrated_endpoint(inversion, side, calibration, alpha)
+        at_edge = end == inversion.limits[side > 0] != given[side > 0]
+        ends.append(detours.rounded_edge(inversion, end, side) if at_edge else end)
+    return ends
+
+
+def function_interval(
+    fit: Fit, family: RatioLevels, alpha: float, calibration: Calibration | None
+) -> tuple[float, float]:
+    """Give the likelihood-ratio interval of a function, and warn of what lies beyond a pole."""
+    value, gradient = family.measure(fit.estimates)
+    if not np.isfinite(value + gradient).all() or not gradient.any():
+        raise UnsupportedError(
+            f"The derivative of {family.label!r} is zero or not finite at the estimate, so its "
+            "profile cannot be followed. Transform the interval of the parameter in it instead."
+        )
+    inversion = Inversion(fit, family, "lr", alpha)
+    low, high = _ends(inversion, alpha, calibration)
+    if family.levels.divisors and np.isfinite(low) != np.isfinite(high):
+        beyond = "values far out on the other side"
+        with contextlib.suppress(GELError):
+            ray = detours.other_ray(inversion, *((low, -1) if np.isfinite(low) else (high, 1)))
+            ends = (0.0, 0.0) if ray is None else family.levels.image(*ray)
+            about = "about " * (calibration is not None)
+            beyond = f"values from {about}{number(ends[0])} to {number(ends[1])}"
+            if ends[0] == ends[1]:
+                return family.levels.image(low, high)
+        warn(
+            f"The denominator of {family.label} may be zero, so the interval runs into a pole. "
+            f"Beyond it, {beyond} are not rejected either: the confidence set has both pieces.",
+            IdentificationWarning,
+        )
+    return family.levels.image(low, high)
+
+
 def profile_intervals(
     fit: Fit, positions: list[int], alpha: float, calibration: Calibration | None = None
 ) -> FloatArray:
@@ -75,13 +140,7 @@ def profile_intervals(
     intervals = np.full((len(positions), 2), np.nan)
     for row, position in zip(intervals, positions, strict=True):
         if position not in fit.region.fixed:
-            inversion = Inversion(fit, position, "lr", alpha)
-            row[:] = [
-                _endpoint(inversion, side)
-                if calibration is None
-                else _calibrated_endpoint(inversion, side, calibration, alpha)
-                for side in (-1, 1)
-            ]
+            row[:] = _ends(Inversion(fit, position, "lr", alpha), alpha, calibration)
     return intervals
 
 

@@ -15,7 +15,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import solve_batch, solve_multipliers
-from gelresid.estimation.search import attempt, search
+from gelresid.estimation.search import attempt_each, other_branches, search
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.evaluated import ProductTable
@@ -88,8 +88,10 @@ def _two_stage_anew(problem: Problem, region: Region, start: FloatArray) -> Floa
     return run.point.params if run is not None and run.converged else start
 
 
-def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool) -> None:
-    """Fit one resample with the full solver, from the estimate."""
+def _refit(
+    out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool, rivals: list[FloatArray]
+) -> None:
+    """Fit one resample with the full solver, from the estimate and from its ``rivals``."""
     problem = replace(fit.problem, sampling=fit.sampling.resampled(counts))
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-7)
     region, start = fit.region, fit.params
@@ -97,7 +99,7 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: boo
     if reweigh and fit.two_stage and first_step is not None:
         first_step = _two_stage_anew(problem, region, first_step)
     criterion = make_criterion(problem, method, first_step)
-    run = attempt(criterion, region, start, method)
+    run = attempt_each(criterion, region, [start, *rivals], method)
     if run is not None and not run.converged:
         outcome = search(criterion, region, [start], method, run)
         run = outcome.run if outcome else None
@@ -105,7 +107,7 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: boo
         return
     run = flatness.choose_equivalent(run, criterion, region, fit.estimates, method)
     point, flat = run.point, flatness.flat_parameters(run, criterion, region)
-    directions = region.directions_holding(flat)
+    directions = region.at(point.params).directions_holding(flat)
     terms = asymptotics.average(
         problem.units(point.params), counts / counts.sum(), directions, balanced=fit.balanced
     )
@@ -118,7 +120,7 @@ def _refit(out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: boo
 def batched(fit: Fit) -> ProductTable | None:
     """Prepare the moments, if the resamples are plain saddle points that can be solved together."""
     plain = fit.method.family == "gel" and not fit.method.adjust and not fit.region.bounds
-    return fit.problem.batched(fit.params) if plain else None
+    return fit.problem.batched(fit.params) if plain and not fit.region.curves else None
 
 
 def _refit_together(out: Replicates, fit: Fit, batch: ProductTable, counts: FloatArray) -> None:
@@ -158,9 +160,14 @@ def refit_all(
     with np.errstate(all="ignore"):
         if batch is not None:
             _refit_together(out, fit, batch, counts)
+        rivals = (
+            other_branches(fit.criterion, fit.region, fit.params, fit.method)
+            if fit.region.curves
+            else []
+        )
         for row in np.flatnonzero(np.isnan(out.statistics[:, 0])):
             try:
-                _refit(out, int(row), fit, counts[row], reweigh)
+                _refit(out, int(row), fit, counts[row], reweigh, rivals)
             except GELError:
                 continue
     return out

@@ -11,11 +11,12 @@ from gelresid.estimation.flatness import flat_parameters
 from gelresid.estimation.lagrangian import Weights
 from gelresid.estimation.newton import Run
 from gelresid.estimation.region import Region
+from gelresid.estimation.surface import require_solvable
 from gelresid.exceptions import ConvergenceError, IdentificationError
 from gelresid.inference.calibration import Calibration, Ratio
+from gelresid.inference.nulls import Parallel, read_null
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.inference.path import Path
-from gelresid.inference.wald import read_null
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -67,7 +68,8 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
     of Guggenberger and Smith, takes the Jacobian under the implied probabilities, which is
     independent of the mean of the moments however weak the instruments are.
     """
-    criterion, point, region = path.criterion, run.point, path.region(values)
+    criterion, point = path.criterion, run.point
+    region = path.region(values).at(point.params)
     flat = flat_parameters(run, criterion, path.fit.region)
     if tested := [criterion.problem.parameters.names[i] for i in flat if i in region.fixed]:
         raise IdentificationError(
@@ -76,7 +78,7 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
         )
     resting = [region.bounds[number].position for number in run.resting]
     others = region.directions_holding(flat + resting)
-    frame, nuisance = np.hstack([others, path.moves]), others.shape[1]
+    frame, nuisance = np.hstack([others, path.moves(point.params)]), others.shape[1]
     gradient, counts = run.derivatives.gradient @ frame, criterion.frequencies
     if point.inner is None:
         factor = linalg.cholesky(frame.T @ run.derivatives.information @ frame)
@@ -115,12 +117,13 @@ def _lacks_rank() -> IdentificationError:
 def restriction_test(
     fit: Fit, spec: Any, kind: str, calibration: Calibration | None = None
 ) -> HypothesisTest:
-    """Test linear restrictions, minimising over the parameters that they leave free."""
+    """Test restrictions, minimising over the parameters that they leave free."""
     region, hypothesis, null = read_null(fit, spec)
-    region.enter(fit.params)
-    path = Path(fit, criterion_for(fit, kind), hypothesis.matrix)
-    run = path.minimum(hypothesis.values)
-    statistic = statistic_at(path, run, hypothesis.values, kind)
+    start, family = region.enter(fit.params), Parallel(hypothesis)
+    path = Path(fit, criterion_for(fit, kind), family)
+    require_solvable(fit.problem, region, [start])
+    run = path.minimum(family.target)
+    statistic = statistic_at(path, run, family.target, kind)
     null += ", and the moment conditions hold" * (kind == "ar")
     test = chi_squared(NAMES[kind], null, statistic, degrees_of_freedom(fit, region, kind))
     if calibration is None:

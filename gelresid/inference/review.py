@@ -48,7 +48,7 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
 
 def _settings(fit: Fit) -> list[str]:
     notes = []
-    if lines := fit.region.equations.describe(fit.problem.parameters.names):
+    if lines := fit.region.describe():
         notes.append(f"Imposed, not estimated: {', '.join(lines)}.")
     if fit.method.adjust:
         notes.append(

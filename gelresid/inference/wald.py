@@ -1,5 +1,6 @@
 """Wald tests, and the bias of the estimates beside their standard errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,10 @@ from gelresid import checks
 from gelresid.estimation.asymptotics import quadratic
 from gelresid.estimation.bias import second_order_bias
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.region import Region
-from gelresid.exceptions import IdentificationError, IdentificationWarning, InputError, warn
-from gelresid.formula.hypotheses import Hypothesis, parse_hypothesis
+from gelresid.exceptions import IdentificationError, IdentificationWarning, warn
+from gelresid.formula.hypotheses import Hypothesis, Stated, parse_hypothesis
+from gelresid.inference.delta import Linearised, linearise
+from gelresid.inference.nulls import new_equations, read_null, require_independent
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import invert
@@ -38,42 +40,44 @@ def params_bias(fit: Fit) -> FloatArray:
     return bias
 
 
-def read_null(fit: Fit, spec: Any) -> tuple[Region, Hypothesis, str]:
-    """Give the region under a null, the null's independent new equations, and its wording."""
-    names = fit.problem.parameters.names
-    hypothesis = parse_hypothesis(spec, names)
-    region, known = fit.region.under(hypothesis), len(fit.region.equations.values)
-    null = ", ".join(hypothesis.describe(names))
-    if region.n_free == fit.region.n_free:
-        raise InputError(f"The fit already imposes {null}. Test it on a fit that does not.")
-    return (
-        region,
-        Hypothesis(region.equations.matrix[known:], region.equations.values[known:]),
-        null,
-    )
-
-
-def _contrast_covariance(fit: Fit, matrix: FloatArray) -> FloatArray:
+def _require_errors(fit: Fit, positions: Sequence[int]) -> None:
     fit.require_converged("A Wald test")
-    if held := [i for i in fit.held if matrix[:, i].any()]:
+    if held := [i for i in fit.held if i in positions]:
         raise IdentificationError(
             f"{checks.listing(fit.problem.parameters.names[i] for i in held)} has no Wald standard "
             "error at this estimate. Use lr_test()."
         )
-    return matrix @ np.nan_to_num(fit.covariance) @ matrix.T
+
+
+def _contrast_covariance(fit: Fit, matrix: FloatArray) -> FloatArray:
+    used = np.flatnonzero(matrix.any(axis=0))
+    _require_errors(fit, used.tolist())
+    return matrix[:, used] @ fit.covariance[np.ix_(used, used)] @ matrix[:, used].T
+
+
+def _as_written(fit: Fit, stated: Sequence[Stated]) -> tuple[Linearised, FloatArray]:
+    """Linearise equations in the form in which they were given; also give their errors."""
+    _require_errors(fit, [i for equation in stated for i in equation.function.positions])
+    terms = linearise(fit, [e.function for e in stated], [e.text for e in stated])
+    return terms, terms.values - [equation.value for equation in stated]
 
 
 def wald_test(fit: Fit, spec: Any) -> HypothesisTest:
-    """Test linear restrictions jointly."""
+    """Test restrictions jointly."""
     _, hypothesis, null = read_null(fit, spec)
-    covariance = _contrast_covariance(fit, hypothesis.matrix)
-    gaps = hypothesis.matrix @ fit.estimates - hypothesis.values
+    if hypothesis.stated:
+        terms, gaps = _as_written(fit, hypothesis.stated)
+        require_independent(fit, terms.gradients, null)
+        covariance = terms.covariance
+    else:
+        covariance = _contrast_covariance(fit, hypothesis.matrix)
+        gaps = hypothesis.matrix @ fit.estimates - hypothesis.values
     return chi_squared("Wald test", null, float(quadratic(invert(covariance), gaps)), len(gaps))
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Linear combinations of the estimates, each with its null in words and its z statistic."""
+    """Functions of the estimates, each with its null in words and its z statistic."""
 
     names: list[str]
     effects: FloatArray
@@ -82,11 +86,17 @@ class Contrasts:
 
 
 def t_test(fit: Fit, spec: Any) -> Contrasts:
-    """Test linear restrictions one by one."""
+    """Test restrictions one by one."""
     names = fit.problem.parameters.names
     hypothesis = parse_hypothesis(spec, names)
+    if hypothesis.stated:
+        terms, gaps = _as_written(fit, hypothesis.stated)
+        texts = [equation.text for equation in hypothesis.stated]
+        for gradient, text in zip(terms.gradients, texts, strict=True):
+            require_independent(fit, gradient[None], text)
+        return Contrasts(texts, terms.values, terms.errors, gaps / terms.errors)
     for row, value in zip(hypothesis.matrix, hypothesis.values, strict=True):
-        read_null(fit, (row, value))
+        new_equations(fit, Hypothesis(row[None], np.array([value])))
     errors = np.sqrt(_contrast_covariance(fit, hypothesis.matrix).diagonal())
     effects = hypothesis.matrix @ fit.estimates
     statistics = (effects - hypothesis.values) / errors

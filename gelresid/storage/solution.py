@@ -11,8 +11,9 @@ from gelresid.estimation.carriers import Carrier, CressieRead
 from gelresid.estimation.fit import Convergence, Fit, Minimum
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Bound, Region
-from gelresid.exceptions import StorageError
-from gelresid.formula.hypotheses import Hypothesis
+from gelresid.exceptions import GELError, StorageError
+from gelresid.formula.hypotheses import Hypothesis, read_curve
+from gelresid.formula.parameters import Parameters
 from gelresid.moments.specification import BuiltModel
 
 
@@ -23,6 +24,25 @@ def smoothing_pair(smoothing: Smoothing | None) -> list[Any] | None:
 
 def _sizes(fit: Fit) -> list[int]:
     return [fit.sampling.n_rows, fit.sampling.n_units]
+
+
+def _equations(region: Region) -> list[Any]:
+    # Releases that know only linear equations refuse a third item, but would ignore a new key.
+    curves = [[curve.text for curve in region.curves]] if region.curves else []
+    return [region.equations.matrix, region.equations.values, *curves]
+
+
+def _region(parameters: Parameters, saved: dict[str, Any]) -> Region:
+    matrix, values, *rest = saved["equations"]
+    (texts,) = rest or [[]]
+    try:
+        curves = tuple(read_curve(text, parameters.names) for text in texts)
+    except GELError as error:
+        raise StorageError(
+            f"A saved constraint cannot be read, so the file has been altered: {error}"
+        ) from error
+    bounds = tuple(Bound(*bound) for bound in saved["bounds"])
+    return Region(parameters, Hypothesis(matrix, values), bounds, curves)
 
 
 def describe_solution(fit: Fit) -> dict[str, Any]:
@@ -37,7 +57,7 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "moments": problem.names,
         "method": method,
         "gamma": carrier.gamma if type(carrier) is CressieRead else None,
-        "equations": [fit.region.equations.matrix, fit.region.equations.values],
+        "equations": _equations(fit.region),
         "bounds": [[bound.position, bound.side, bound.value] for bound in fit.region.bounds],
         "smoothing": smoothing_pair(fit.sampling.smoothing),
         "estimates": fit.estimates,
@@ -74,11 +94,10 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
     carrier = carrier if saved["gamma"] is None else CressieRead(saved["gamma"])
     if not isinstance(carrier, Carrier):
         raise StorageError("functions['carrier'] must be the Carrier that the fit used.")
-    bounds = tuple(Bound(*bound) for bound in saved["bounds"])
     return Fit(
         problem,
         Method(carrier=carrier, **saved["method"]),
-        Region(parameters, Hypothesis(*saved["equations"]), bounds),
+        _region(parameters, saved).anchored(params),
         params,
         saved["estimates"],
         np.linalg.solve(problem.basis.T, saved["multipliers"]),
@@ -102,6 +121,8 @@ def require_solved(fit: Fit, sizes: list[int] | None) -> None:
 
 
 def _is_solved(fit: Fit) -> bool:
+    if not fit.region.meets_curves(fit.params):
+        return False
     if not fit.convergence.converged:
         return True
     with np.errstate(all="ignore"):

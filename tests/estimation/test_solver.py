@@ -211,7 +211,7 @@ def test_irrelevant_instrument(iv):
         ({"bounds": {"x": (2, 1)}}, "lower < upper"),
         ({"bounds": {"x": (0, 1)}, "fixed": {"x": 3}}, "exclude the fixed"),
         ({"constraints": "x = 1, x = 2"}, "contradict"),
-        ({"constraints": "x*x = 1"}, "linear restrictions"),
+        ({"constraints": "x*x = -1"}, "No parameters were found that satisfy"),
         ({"start_params": [1, 2, 3]}, "one value for each"),
         ({"maxiter": -1}, "whole number"),
         ({"tol": 0}, "between 0 and 1"),

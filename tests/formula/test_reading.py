@@ -346,10 +346,10 @@ def test_hypotheses(mixed):
     with pytest.warns(GELWarning, match="2020 is read as the parameter"):
         assert_close(result.t_test("2020 = 0").effect, [p["2020"]])
     for text, message in {
-        "x*w = 0": "not linear",
+        "floor(x) = 0": "nor a smooth function",
         "x = F": "'F' is not a parameter",
         "x =": "side is empty",
-        "2*np.hypot(x, 1) = 3": "not linear",
+        "2*np.hypot(x, 1) = 3": "with known derivatives",
         "x.real = 0": "not a parameter",
     }.items():
         with pytest.raises(FormulaError, match=message):

@@ -1,0 +1,82 @@
+"""What the profile of a nonlinear function may meet: its range's edge, a narrow peak, a pole."""
+
+import numpy as np
+
+from gelresid.estimation import surface
+from gelresid.estimation.newton import gauge_of
+from gelresid.exceptions import ConvergenceError
+from gelresid.inference.inversion import FARTHEST, Inversion
+
+# In standard errors: how near an edge is approached, and the slope that counts as none there.
+_EDGE, _LEVEL = 1e-8, 1e-2
+_BISECTIONS = 30
+
+
+def _is_extreme(inversion: Inversion, value: float) -> bool:
+    """Tell whether the quantity can go no further at the minimum under a value."""
+    if (run := inversion.run(value)) is None:
+        return False
+    path, params = inversion.path, run.point.params
+    region, basis = path.fit.region.at(params), path.fit.problem.parameters.basis
+    gauge = gauge_of(path.criterion.expand(run.point))
+    if region.bounds:
+        errors = np.linalg.norm(basis @ surface.spread(gauge, region.directions), axis=1)
+        near = region.slack(params) <= 1e-5 * errors[[bound.position for bound in region.bounds]]
+        region = region.on_bounds(np.flatnonzero(near).tolist())
+    gradient = path.family.measure(basis @ params)[1] @ basis
+    slope = np.linalg.norm(gradient @ surface.spread(gauge, region.directions))
+    return bool(slope <= _LEVEL * inversion.scale)
+
+
+def towards_edge(inversion: Inversion, inside: float, beyond: float) -> tuple[float, bool]:
+    """Approach a value that no parameters give, as far as a rejected one or the last there is.
+
+    Also say whether that is rejected.
+    """
+    while abs(beyond - inside) > _EDGE * inversion.scale:
+        if (middle := (inside + beyond) / 2) in (inside, beyond):
+            break
+        if not inversion.reaches(middle):
+            beyond = middle
+        elif inversion.measure(middle)[0] > inversion.critical:
+            return middle, True
+        else:
+            inside = middle
+    if not _is_extreme(inversion, inside):
+        raise ConvergenceError(
+            f"The profile of {inversion.name!r} is not rejected as far as it can be followed, and "
+            "that may not be the end of its range: the function has a kink there, or is not "
+            "defined beyond. Find the interval of a simpler function, and transform it."
+        )
+    return inside, False
+
+
+def rounded_edge(inversion: Inversion, last: float, side: int) -> float:
+    """Give the roundest number, such as 0 or 1, that lies just beyond the last value reached."""
+    reach = 2 * _EDGE * inversion.scale
+    numbers = (0.0, *(float(f"{last:.{digits}e}") for digits in range(12)))
+    return next((x for x in numbers if 0 <= side * (x - last) <= reach), last)
+
+
+def rejected_peak(inversion: Inversion, rising: float, falling: float) -> float | None:
+    """Seek a rejected value between two that are not, where the statistic turns."""
+    side = np.sign(falling - rising)
+    for _ in range(_BISECTIONS):
+        statistic, slope = inversion.measure(middle := (rising + falling) / 2)
+        if statistic > inversion.critical:
+            return middle
+        rising, falling = (middle, falling) if side * slope > 0 else (rising, middle)
+    return None
+
+
+def other_ray(inversion: Inversion, end: float, side: int) -> tuple[float, float] | None:
+    """Give the values, far beyond the finite end of a ratio's interval, that are not rejected."""
+    width = abs(end - inversion.centre) or inversion.scale
+    rejected, distance = end + side * 1e-6 * width, 1e-3 * width
+    while distance < FARTHEST * inversion.scale:
+        if inversion.measure(value := end + side * distance)[0] <= inversion.critical:
+            if (found := inversion.crossing(value, rejected)) is None:
+                raise ConvergenceError("The other parameters have rival minima.")
+            return (found[0], np.inf) if side > 0 else (-np.inf, found[0])
+        rejected, distance = value, 4 * distance
+    return None
