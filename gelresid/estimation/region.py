@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 from gelresid.exceptions import InputError
 from gelresid.formula.hypotheses import Curve, Hypothesis, parse_hypothesis
@@ -210,10 +210,12 @@ class Region:
 
     def enter(self, params: FloatArray) -> FloatArray:
         """Move a point into the region."""
-        params = self.project(params)
+        start = params = self.project(params)
         crossed: list[int] = []
         while self.bounds and (room := self.slack(params)).min() < 0:
             if (number := int(np.flatnonzero(room < 0)[0])) in crossed:
+                if (nearest := self._nearest(start)) is not None:
+                    return nearest
                 name = self.parameters.names[self.bounds[number].position]
                 raise InputError(
                     f"The bounds on {name!r} exclude the fixed values or constraints. Widen them."
@@ -221,6 +223,22 @@ class Region:
             crossed.append(number)
             params = self.on_bounds(crossed).project(params)
         return params
+
+    def _nearest(self, params: FloatArray) -> FloatArray | None:
+        """Move within the bounds by the least distance, where resting on each in turn fails."""
+        free, room = self.straight.directions, self.slack(params)
+        rates = np.array([-self.approach(move) for move in free.T]).reshape(-1, len(room))
+        lengths = np.linalg.norm(rates, axis=0)
+        lengths[lengths == 0] = 1.0
+        scale = np.abs(room / lengths).max()
+        # Lawson and Hanson's reduction to non-negative least squares.
+        system, unit = np.vstack([rates, -room / scale]) / lengths, np.eye(len(rates) + 1)[-1]
+        weights = nnls(system, unit)[0]
+        if not (rest := system @ weights - unit)[-1] < -1e-14:
+            return None
+        moved = params - free @ rest[:-1] * scale / rest[-1]
+        moved = self.on_bounds(np.flatnonzero(weights > 0).tolist()).project(moved)
+        return moved if self.slack(moved).min() >= 0 else None
 
 
 def _independent(old: Hypothesis, new: Hypothesis) -> tuple[Hypothesis, bool]:

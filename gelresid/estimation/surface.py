@@ -126,11 +126,14 @@ def _touching(region: Region, params: FloatArray) -> list[int]:
 def _land_from(
     region: Region, params: FloatArray, gauge: FloatArray, held: list[int]
 ) -> FloatArray | None:
-    for _ in range(len(region.bounds) + 1):
+    for _ in range(2 * len(region.bounds) + 1):
         narrowed = region.on_bounds(held)
         frame = spread(gauge, narrowed.straight.directions)
         if (landed := _solve(narrowed, narrowed.project(params), frame)) is None:
-            return None
+            if len(held) < 2:
+                return None
+            held = held[1:]
+            continue
         if not region.bounds or (room := region.slack(landed)).min() >= 0:
             return None if _on_a_pole(region, landed, gauge) else landed
         params, held = landed, [*held, int(room.argmin())]

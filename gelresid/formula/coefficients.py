@@ -72,15 +72,20 @@ class _NameFinder:
 
 
 class Coefficients:
-    """Reads arithmetic in some coefficients. It can reach no variable or function of the user's."""
+    """Reads arithmetic in some coefficients. It can reach no variable or function of the user's.
 
-    def __init__(self, names: tuple[str, ...]) -> None:
+    In ``literal`` text every name that is not a plain word has backticks, so that ``log(x)`` is the
+    log of a coefficient even where another is called that.
+    """
+
+    def __init__(self, names: tuple[str, ...], literal: bool = False) -> None:
+        self.literal = literal
         self.names, self.table = names, Table(pd.DataFrame(index=[0]))
         self.positions = {name: position for position, name in enumerate(names)}
 
     def tokens(self, text: str) -> list[Token]:
         """Split text into tokens, with each coefficient's name as one."""
-        return tokenize(text, _NameFinder(text, self.names))
+        return tokenize(text, None if self.literal else _NameFinder(text, self.names))
 
     def _named(self, syntax: Syntax, labels: Labels) -> Syntax:
         """Turn each piece that spells a coefficient, such as ``I(x^2)``, into its name."""
@@ -112,9 +117,9 @@ class Coefficients:
         return Syntax(syntax.kind, syntax.value, parts, syntax.token)
 
     def resolve(self, syntax: Syntax) -> tuple[Node, str]:
-        """Give the tree of a piece, and a spelling that reads the same as plain tokens."""
+        """Give the tree of a piece, and its spelling as literal text."""
         scope = Scope(self.table, self.positions, Variables({}, trusted=False))
         # This refuses a piece that is nested too deeply to be renamed.
         scope.labels.within(syntax)
-        named = self._named(syntax, scope.labels)
+        named = syntax if self.literal else self._named(syntax, scope.labels)
         return scope.resolve(named), Labels(self.positions).within(named)

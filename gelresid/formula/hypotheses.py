@@ -16,7 +16,7 @@ from gelresid.formula.coefficients import Coefficients
 from gelresid.formula.levels import levels_of
 from gelresid.formula.parser import Syntax, parse
 from gelresid.formula.quantities import Affine, Quantity, compile_quantity, constant_value
-from gelresid.formula.tokens import Token, split, tokenize
+from gelresid.formula.tokens import Token, split
 from gelresid.numerics.arrays import FloatArray
 
 #: Equations as text, a list or dict of them, a matrix, or a matrix and its right side.
@@ -125,10 +125,10 @@ class _Reader(Coefficients):
             for side, row in others
         ]
 
-    def equations(self, text: str, tokens: list[Token] | None = None) -> list[_Equation]:
+    def equations(self, text: str) -> list[_Equation]:
         """Read ``a = 2*b, c = d = 0``."""
         found = []
-        for equation in split(self.tokens(text) if tokens is None else tokens, ","):
+        for equation in split(self.tokens(text), ","):
             if not all(sides := split(equation, "=", "==")):
                 raise FormulaError(
                     f"Cannot read {text!r} as restrictions: a side is empty. {_REMEDY}"
@@ -210,7 +210,7 @@ def parse_hypothesis(spec: Restrictions, names: tuple[str, ...]) -> Hypothesis:
 @np.errstate(all="ignore")
 def read_curve(text: str, names: tuple[str, ...]) -> Curve:
     """Read a curve's own ``text`` again. Like any restriction, it can call only built-ins."""
-    ((_, form),) = _Reader(names).equations(text, tokenize(text))
+    ((_, form),) = _Reader(names, literal=True).equations(text)
     if not isinstance(form, Curve):
         raise ValueError(f"{text!r:.200} is not a nonlinear equation")
     return form

@@ -162,7 +162,8 @@ def _as_product(node: Node, reader: Coefficients) -> _Product:
             top = _Factor(Exact(rule, (left.compiled(), right.compiled())), 1, operations)
             return _Product(1.0, {f"numerator of {node.label}": top}).times(common, -1)
     whole = _Factor(compile_quantity(node, reader).root, 1, sum(1 for _ in node.walk()))
-    return _Product(1.0, {node.label: whole})
+    # The coefficient of a term log(x) has the label of the log of the coefficient of x.
+    return _Product(1.0, {node.label if isinstance(node, Apply) else f"`{node.label}`": whole})
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What the profile of a nonlinear function may meet: its range's edge, a narrow peak, a pole."""
 
 import numpy as np
+from scipy.optimize import nnls
 
 from gelresid.estimation import surface
 from gelresid.estimation.newton import gauge_of
@@ -12,20 +13,25 @@ _EDGE, _LEVEL = 1e-8, 1e-2
 _BISECTIONS = 30
 
 
-def _is_extreme(inversion: Inversion, value: float) -> bool:
-    """Tell whether the quantity can go no further at the minimum under a value."""
+def _is_extreme(inversion: Inversion, value: float, side: float) -> bool:
+    """Tell whether the quantity can go no further to one side at the minimum under a value."""
     if (run := inversion.run(value)) is None:
         return False
     path, params = inversion.path, run.point.params
     region, basis = path.fit.region.at(params), path.fit.problem.parameters.basis
     gauge = gauge_of(path.criterion.expand(run.point))
-    if region.bounds:
-        errors = np.linalg.norm(basis @ surface.spread(gauge, region.directions), axis=1)
-        near = region.slack(params) <= 1e-5 * errors[[bound.position for bound in region.bounds]]
-        region = region.on_bounds(np.flatnonzero(near).tolist())
-    gradient = path.family.measure(basis @ params)[1] @ basis
-    slope = np.linalg.norm(gradient @ surface.spread(gauge, region.directions))
-    return bool(slope <= _LEVEL * inversion.scale)
+    moves = basis @ surface.spread(gauge, region.directions)
+    slopes = side * path.family.measure(basis @ params)[1][0] @ moves
+    walls = [
+        -bound.side * moves[bound.position]
+        for bound, room in zip(
+            region.bounds, region.slack(params) if region.bounds else (), strict=True
+        )
+        if room <= 1e-5 * np.linalg.norm(moves[bound.position])
+    ]
+    # What is left of the slopes once the bounds that are touched have blocked all they can.
+    rest = nnls(np.transpose(walls), slopes)[1] if walls else np.linalg.norm(slopes)
+    return bool(rest <= _LEVEL * inversion.scale)
 
 
 def towards_edge(inversion: Inversion, inside: float, beyond: float) -> tuple[float, bool]:
@@ -42,7 +48,7 @@ def towards_edge(inversion: Inversion, inside: float, beyond: float) -> tuple[fl
             return middle, True
         else:
             inside = middle
-    if not _is_extreme(inversion, inside):
+    if not _is_extreme(inversion, inside, np.sign(beyond - inside)):
         raise ConvergenceError(
             f"The profile of {inversion.name!r} is not rejected as far as it can be followed, and "
             "that may not be the end of its range: the function has a kink there, or is not "
