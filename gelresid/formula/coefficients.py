@@ -8,6 +8,7 @@ import pandas as pd
 from gelresid import checks
 from gelresid.data.table import Table
 from gelresid.exceptions import FormulaError, GELWarning, warn
+from gelresid.expressions import table as language
 from gelresid.expressions.nodes import Node
 from gelresid.formula.labels import Labels, name_of
 from gelresid.formula.parameters import squeeze
@@ -107,6 +108,11 @@ class Coefficients:
                 raise FormulaError(
                     f"{label!r} is not a parameter. {checks.suggestion(label, self.names)}"
                 )
+        if syntax.kind == "attribute" and language.look_up(f".{syntax.value}") is None:
+            raise FormulaError(
+                f"Coefficients have no member .{syntax.value}. Use a function, as in "
+                f"exp(a).{syntax.token.pointer}"
+            )
         if syntax.kind == "binary" and syntax.value == ":":
             label = labels.of(syntax)
             alike = [n for n in self.names if sorted(n.split(":")) == sorted(label.split(":"))]

@@ -188,9 +188,9 @@ def test_minimum_on_a_circle_is_that_of_a_search_by_angle(free):
 
 def test_cleared_denominator_is_not_a_solution(free):
     # Cleared, this has the factor w - 1, which is not rejected.
-    null = "x/(w - 1) + 1/(2*w - 2) = 1/(3*w - 3) + 4"
+    null = "x/(w - 1) + 1/(2*w - 2) = 4"
     assert free.lr_test("w = 1").statistic < 3
-    assert_close(free.lr_test(null).statistic, free.lr_test("x + 1/6 = 4*(w - 1)").statistic, 1e-7)
+    assert_close(free.lr_test(null).statistic, free.lr_test("x + 1/2 = 4*(w - 1)").statistic, 1e-7)
 
 
 def test_mixed_with_fixed_values_bounds_and_linear_equations(free):

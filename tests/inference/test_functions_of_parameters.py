@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 from gelresid import (
     ConvergenceError,
@@ -95,8 +95,7 @@ def test_ratio_has_fiellers_interval(bottom):
     assert (ratio.note is None) == (bottom > 0.5)
 
 
-# In the last, the gap between the two rays is narrow.
-@pytest.mark.parametrize(("top", "bottom"), [(1.0, 0.1), (1.0, -0.001), (0.152, 0.15)])
+@pytest.mark.parametrize(("top", "bottom"), [(1.0, 0.1), (1.0, -0.001)])
 def test_weak_denominator_gives_one_ray_and_a_warning_of_the_other(top, bottom):
     ratio, (low, high) = two_means(top, bottom)
     assert np.isreal(low)
@@ -106,6 +105,16 @@ def test_weak_denominator_gives_one_ray_and_a_warning_of_the_other(top, bottom):
     words = str(caught[0].message).split("values from ")[1].split()
     other = (-np.inf, low) if bottom > 0 else (high, np.inf)
     np.testing.assert_allclose([float(words[0]), float(words[2])], other, rtol=1e-3)
+
+
+def test_narrow_gap_between_the_rays_is_not_stepped_over():
+    def discriminant(top):
+        return (np.diff(two_means(top, 0.15)[1])[0] ** 2).real
+
+    ratio, (low, high) = two_means(optimize.brentq(discriminant, 0.05, 0.3) + 1e-5, 0.15)
+    assert 0 < high - low < 0.05 * ratio.bse
+    with pytest.warns(IdentificationWarning, match="may be zero"):
+        assert_close(ratio.profile_conf_int(), [high, np.inf], 1e-5)
 
 
 def test_ratio_of_two_zeros_may_be_anything():
@@ -220,6 +229,7 @@ def test_displays_and_pickles(wages):
         ("2*3", FormulaError, "involves no parameter"),
         ("educ > 0", FormulaError, "nor a smooth function"),
         ("lag(educ)", FormulaError, "nor a smooth function"),
+        ("(educ).foo()", FormulaError, "Coefficients have no member .foo"),
         (3, FormulaError, "as text"),
         ({"a": None}, FormulaError, "as text"),
         ({}, InputError, "no expression"),
