@@ -63,6 +63,10 @@ class Limits:
         return self.estimator.debiased(self.points, proper=False)
 
     @cached_property
+    def _bias_left(self) -> FloatArray:
+        return _oversmoothing(self.estimator.debiased, self.points, self._centres)
+
+    @cached_property
     def _one_row(self) -> float:
         """Give the ratio of variance to height where rows are scarce, and so Poisson in number."""
         curve, size = self.estimator.debiased.curve, self.estimator.target.size
@@ -105,6 +109,7 @@ class Limits:
         """
         estimator, shift = self.estimator, critical**2 * self._growth / 2
         margins = shift + np.hypot(shift, critical * self._errors)
+        margins += np.outer([-1, 1], self._bias_left).clip(0)
         margins = np.minimum(margins, widest) + self._moving_jumps(critical)
         values = self._values
         highest = 1.0 if estimator.derivative < 0 else np.inf
@@ -155,7 +160,40 @@ class Limits:
         return active[np.unique(np.linspace(0, len(active) - 1, _MOST_POINTS).round().astype(int))]
 
 
+def _oversmoothing(estimator: Estimator, points: FloatArray, heights: FloatArray) -> FloatArray:
+    """Give how far a distribution function's step form lies above it, where that is not chance.
+
+    One bandwidth cannot suit both tails of a skewed law, and the short one is then oversmoothed.
+    The gap counts for nothing up to two of its standard errors, and in full from three.
+    """
+    curve, size = estimator.curve, estimator.target.size
+    if estimator.derivative == 0 or not curve.bandwidth:
+        return np.zeros(len(points))
+    reach = curve.bandwidth * curve.kernel.width
+    around = points + reach * np.array([[-1.0], [0.0], [1.0]])
+    before, at, after = estimator.steps.curve.raw(around.ravel(), -1).reshape(3, -1)
+    # The integral of the squared gap between one row's kernel and its step.
+    tail = curve.kernel(np.linspace(-curve.kernel.reach(), 0.0, 801)[1::2], -1)
+    spill = 2 * curve.bandwidth * curve.kernel.reach() * (tail**2).mean()
+    errors = np.sqrt(spill * (np.abs(after - before) + 1 / size) / (2 * reach * size))
+    return (at - heights) * (np.abs(at - heights) / errors - 2).clip(0, 1)
+
+
 def quantile_limits(estimator: Estimator, levels: FloatArray, alpha: float) -> FloatArray:
+    """Give Woodruff's intervals, joined with the step form's where smoothing may bias them.
+
+    That is wherever the gap between the two shows it, and beyond the quartiles, where the rows are
+    too few to show it.
+    """
+    ends, places = _woodruff(estimator, levels, alpha), estimator.function.quantile(levels)
+    gaps = _oversmoothing(estimator, places, estimator(places, proper=True))
+    if estimator.curve.bandwidth and (biased := (gaps != 0) | (np.abs(levels - 0.5) > 0.25)).any():
+        lower, upper = _woodruff(estimator.steps, levels[biased], alpha)
+        ends[:, biased] = np.minimum(ends[0, biased], lower), np.maximum(ends[1, biased], upper)
+    return ends
+
+
+def _woodruff(estimator: Estimator, levels: FloatArray, alpha: float) -> FloatArray:
     """Give Woodruff's intervals: the quantiles at the ends of an interval for the level."""
     critical, quantile = special.ndtri(1 - alpha / 2), estimator.function.quantile
     places = quantile(levels)

@@ -88,6 +88,14 @@ class Estimator:
         return replace(self, curve=replace(self.curve, kernel=kernel, bandwidth=width))
 
     @cached_property
+    def steps(self) -> "Estimator":
+        """Give the step form of a distribution function, which has no smoothing bias."""
+        values, probs = self.curve.support.clip(self.target.values), self.target.positive_probs
+        return replace(
+            self, curve=replace(self.curve, values=values, weights=(probs,), bandwidth=0.0)
+        )
+
+    @cached_property
     def jumps(self) -> FloatArray:
         """Give the places of the jumps at atoms."""
         return np.zeros(0) if self.atoms is None else self.curve.support.clip(self.atoms.values)

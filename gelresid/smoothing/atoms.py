@@ -58,6 +58,11 @@ def mark_atoms(values: FloatArray, counts: FloatArray, copied: bool, rounding: b
     # The chance of so high a count from rounding, even at twice the density of its neighbours.
     chance = special.gammainc(count, 2 * usual)
     marked[tied] = (chance < 0.01 / len(values)) | (large[tied] & (count >= 5 * usual))
+    if len(tied) and len(values) > 1:
+        # A top code may be no more frequent than the values of a grid, but it stands far from them.
+        gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+        apart = np.minimum(gaps[:-1], gaps[1:]) / Sample(values, counts / size, size).scale
+        marked[tied] |= large[tied] & (apart[tied] > _COARSE)
     few = marked.any() and (~marked).sum() < _FEWEST_TO_SMOOTH
     discrete = counts[large & ~marked].sum() > counts[~marked].sum() / 2
     if discrete and not few and not rounding and len(values) > 1:

@@ -51,6 +51,14 @@ def test_limits_lean_the_way_that_the_influence_is_skewed():
     assert_close(upper + lower - 2 * law.cdf(point), 1.96**2 * rate / 2, rtol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:The values of")
+def test_quantile_intervals_cover_in_the_short_tail_of_a_skewed_law():
+    law, levels = stats.lognorm(1.0), [0.02, 0.05]
+    ends = ideal(law, 1000).cdf("y", bandwidth=0.3).quantile_conf_int(levels)
+    assert (ends.lower < law.ppf(levels)).all()
+    assert (ends.upper > law.ppf(np.add(levels, 0.005))).all()
+
+
 def test_wealth_bands_narrow_in_the_tails(wealth):
     points = np.linspace(-50, 50, 201)
     cdf = wealth.residual_cdf(np.append(points, wealth.residual_cdf().quantile(0.5)))

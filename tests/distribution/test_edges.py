@@ -176,3 +176,10 @@ def test_bad_supports():
         result.cdf("y", support=(0.1, None))
     with pytest.raises(InputError, match="far wider than the support"):
         result.density("y", support=(0, 10), bandwidth=1e6)
+
+
+def test_a_top_code_far_from_a_grid_is_an_atom():
+    brackets = np.repeat([*np.arange(2.5, 50, 2.5), 65.0], [*[60] * 19, 100])
+    result = GELModel("y ~ 0 | 0", {"y": brackets}).fit()
+    with pytest.warns(DataWarning, match="point mass of 8.06% at the repeated value 65"):
+        result.density("y")
