@@ -112,7 +112,24 @@ class KernelEstimate(Card):
     @overload
     def __call__(self, points: ArrayLike) -> FloatArray: ...
     def __call__(self, points: ArrayLike) -> float | FloatArray:
-        """Evaluate at a number or an array of any shape."""
+        """Evaluate at a number or an array of any shape.
+
+        Parameters
+        ----------
+        points : float or array
+
+        Returns
+        -------
+        float or array
+            In the shape of ``points``.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_cdf()([-5, 0]).round(2)
+        array([0.03, 0.49])
+        """
         where = _numbers(points, "points")
         return self._estimator(where.ravel(), self.proper).reshape(where.shape)[()]
 
@@ -170,11 +187,45 @@ class KernelEstimate(Card):
         return self._limits_at(self.points)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give pointwise intervals, as columns ``lower`` and ``upper`` indexed by ``points``."""
+        """Give pointwise intervals, as columns ``lower`` and ``upper`` indexed by ``points``.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_cdf([0]).conf_int().round(2).to_numpy()
+        array([[0.46, 0.52]])
+        """
         return self._frame(_sides(self._limits.pointwise(checks.level(alpha))))
 
     def conf_band(self, alpha: float = 0.05, seed: Seed = None) -> pd.DataFrame:
-        """Give a band that covers all ``points`` at once; ``seed`` fixes its simulation."""
+        """Give a band that covers all ``points`` at once; ``seed`` fixes its simulation.
+
+        Parameters
+        ----------
+        alpha : float
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            With columns ``lower`` and ``upper``, indexed by ``points``.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_cdf([-5, 0, 5]).conf_band(seed=0).round(1).loc[0].tolist()
+        [0.5, 0.5]
+        """
         return self._frame(_sides(self._limits.band(checks.level(alpha), seed)))
 
     def variance_decomposition(self) -> pd.DataFrame:
@@ -187,18 +238,54 @@ class KernelEstimate(Card):
             ``parameters`` and ``covariance``: what estimating the parameters adds, by itself and
             through its covariance with the kernel term. ``weighting``: the gain from the implied
             probabilities, never positive. ``total``: their sum, the square of ``bse``.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> terms = res.residual_cdf([0]).variance_decomposition().iloc[0]
+        >>> round(float(terms.weighting / terms.kernel), 1)
+        -0.7
         """
         terms = dict(zip(TERMS, self._influence.variance_terms, strict=True))
         return self._frame(terms | {"total": self.bse**2})
 
     def integrated_variance(self) -> pd.Series:
-        """Integrate each column of :meth:`variance_decomposition` over ``points``."""
+        """Integrate each column of :meth:`variance_decomposition` over ``points``.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_density().integrated_variance().index.tolist()
+        ['kernel', 'parameters', 'covariance', 'weighting', 'total']
+        """
         terms = self.variance_decomposition().sort_index()
         means = terms.rolling(2).mean().iloc[1:]
         return means.mul(np.diff(terms.index), axis=0).sum(skipna=False)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate ``points``, ``values``, ``bse`` and the pointwise intervals."""
+        """Tabulate ``points``, ``values``, ``bse`` and the pointwise intervals.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_density().to_frame().columns.tolist()
+        ['points', 'values', 'bse', 'lower', 'upper']
+        """
         columns = {"points": self.points, "values": self.values, "bse": self.bse}
         return pd.DataFrame(columns | {k: v.to_numpy() for k, v in self.conf_int(alpha).items()})
 
@@ -208,6 +295,26 @@ class KernelEstimate(Card):
         """Draw the estimate with its simultaneous band; ``style`` goes to matplotlib's ``plot``.
 
         Unless ``points`` were given, far tails are left out so that the body can be read.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        band : bool
+            Whether to draw the band.
+        alpha : float
+        **style
+            Such as ``color`` and ``label``.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_density().plot().get_ylabel()
+        'density'
         """
         from gelresid.report import plots
 
@@ -271,7 +378,25 @@ class DistributionFunction(KernelEstimate):
     @overload
     def quantile(self, q: ArrayLike) -> FloatArray: ...
     def quantile(self, q: ArrayLike) -> float | FloatArray:
-        """Invert the proper form of the estimate, at one level or an array of them."""
+        """Invert the proper form of the estimate, at one level or an array of them.
+
+        Parameters
+        ----------
+        q : float or array
+            Levels between 0 and 1.
+
+        Returns
+        -------
+        float or array
+            In the shape of ``q``.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_cdf().quantile([0.1, 0.9]).round(1)
+        array([-3.3,  3.2])
+        """
         levels = read_levels(q)
         return self._estimator.function.quantile(levels.ravel()).reshape(levels.shape)[()]
 
@@ -279,6 +404,22 @@ class DistributionFunction(KernelEstimate):
         """Give Woodruff's intervals for quantiles, as ``lower`` and ``upper`` indexed by ``q``.
 
         A side is infinite where the sample has too few rows beyond the quantile to bound it.
+
+        Parameters
+        ----------
+        q : float or array
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.residual_cdf().quantile_conf_int(0.9).round(1).to_numpy()
+        array([[2.9, 3.6]])
         """
         levels = read_levels(q).ravel()
         self._target.check_variance_theory()

@@ -1,6 +1,7 @@
 """The package as a whole: its imports, its data and the code in its documents."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -71,6 +72,22 @@ def test_import_is_light():
         subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip()
         == "set()"
     )
+
+
+def public_calls():
+    for name in gelresid.__all__:
+        item = getattr(gelresid, name)
+        members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
+        for label, call in [*members, *[(name, item)] * inspect.isfunction(item)]:
+            if label[0] != "_" and "gelresid" in str(getattr(call, "__module__", "")):
+                yield pytest.param(call, id=f"{name}.{label}")
+
+
+@pytest.mark.parametrize("call", list(public_calls()))
+def test_public_calls_answer_a_question_mark(call):
+    takes = set(inspect.signature(call).parameters) - {"self"}
+    sections = re.findall(r"^(\w+)\n-+$", inspect.getdoc(call), re.MULTILINE)
+    assert {"Returns", "Examples", *["Parameters"] * bool(takes)} <= set(sections)
 
 
 def test_data_sets():

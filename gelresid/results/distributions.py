@@ -91,6 +91,16 @@ class Distributions(Estimates):
         ``bandwidth=0`` gives the weighted step function. With any bandwidth, the estimate keeps
         its jump at an atom: a value that is repeated far more often than its neighbours.
 
+        Parameters
+        ----------
+        points, weighted, kernel, order, bandwidth, bias_correct, proper, support : optional
+            As in :meth:`residual_density`.
+
+        Returns
+        -------
+        DistributionFunction
+            With the members of a density, and ``quantile()`` and ``quantile_conf_int()``.
+
         Examples
         --------
         >>> from gelresid import GELModel
@@ -112,7 +122,26 @@ class Distributions(Estimates):
         weighted: bool = True,
         **options: Unpack[CurveOptions],
     ) -> Density:
-        """Do as :meth:`residual_density`, for arithmetic in columns, parameters and ``resid``."""
+        """Do as :meth:`residual_density`, for arithmetic in columns, parameters and ``resid``.
+
+        Parameters
+        ----------
+        expr : str
+            A name in it is a column if there is one; ``coef(name)`` is the coefficient.
+        points, weighted, **options
+            As in :meth:`residual_density`.
+
+        Returns
+        -------
+        Density
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.density("retail", [0]).values.round(2)
+        array([0.09])
+        """
         return Density(self._target(expr, weighted), points, **options)
 
     @known_keywords(CurveOptions)
@@ -124,11 +153,51 @@ class Distributions(Estimates):
         weighted: bool = True,
         **options: Unpack[CurveOptions],
     ) -> DistributionFunction:
-        """Do as :meth:`residual_cdf`, for arithmetic in columns, parameters and ``resid``."""
+        """Do as :meth:`residual_cdf`, for arithmetic in columns, parameters and ``resid``.
+
+        Parameters
+        ----------
+        expr : str
+            A name in it is a column if there is one; ``coef(name)`` is the coefficient.
+        points, weighted, **options
+            As in :meth:`residual_density`.
+
+        Returns
+        -------
+        DistributionFunction
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.cdf("retail", [0]).values.round(2)
+        array([0.43])
+        """
         return DistributionFunction(self._target(expr, weighted), points, **options)
 
     def expectation(self, expr: str, *, weighted: bool = True) -> Expectation:
-        """Estimate the mean of an expression, or the probability of an event."""
+        """Estimate the mean of an expression, or the probability of an event.
+
+        Parameters
+        ----------
+        expr : str
+            A name in it is a column if there is one; ``coef(name)`` is the coefficient.
+        weighted : bool
+            Weight by the implied probabilities.
+
+        Returns
+        -------
+        Expectation
+            With ``value``, ``bse`` and ``conf_int()``. For a function of the parameters alone, use
+            :meth:`estimate`.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> round(res.expectation("resid < -3").value, 2)
+        0.11
+        """
         return expect(self._fit, self._built.equation, expr, caller_variables(), weighted)
 
     def distribution_overid_test(
@@ -137,6 +206,23 @@ class Distributions(Estimates):
         """Test the moments by how far weighting moves the residuals' distribution.
 
         ``"cvm"`` and ``"ks"`` compare distribution functions, and ``"ise"`` densities.
+
+        Parameters
+        ----------
+        kind : {"cvm", "ks", "ise"}
+        reps, seed, n_jobs : int, optional
+            The number of bootstrap draws, their seed, and the number of workers.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.distribution_overid_test(reps=199, seed=0).pvalue > 0.05
+        True
         """
         return distribution_overid_test(self._target(None, True), kind, reps, seed, n_jobs)
 
@@ -152,6 +238,24 @@ class Distributions(Estimates):
         """Test the residuals against a continuous ``scipy.stats`` family or frozen distribution.
 
         ``kind`` is ``"cvm"``, ``"ks"`` or ``"ad"``. The fitted law is in the test's ``details``.
+
+        Parameters
+        ----------
+        dist : str, family or frozen distribution
+        kind : {"cvm", "ks", "ad"}
+        reps, seed, n_jobs : int, optional
+            The number of bootstrap draws, their seed, and the number of workers.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> res = GELModel("retail ~ 0 + market | market", datasets.load("returns")).fit()
+        >>> res.goodness_of_fit("cauchy", reps=199, seed=0).pvalue < 0.05
+        True
         """
         from gelresid.inference.goodness_of_fit import goodness_of_fit
 

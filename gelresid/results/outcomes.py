@@ -74,9 +74,9 @@ class Outcomes(Distributions):
         """Estimate the outcome's mean and distribution in some rows, on its own scale.
 
         The residual is inverted in the outcome, and its weighted distribution is carried through;
-        the mean is Duan's smearing estimate, under the implied probabilities.
-        That assumes that it is independent of the regressors, and a warning says when a quick form
-        of :meth:`independence_test` rejects at 1%.
+        the mean is Duan's smearing estimate. That assumes that the residual is independent of the
+        regressors, and a warning says when a quick form of :meth:`independence_test` rejects
+        at 1%.
 
         Parameters
         ----------
@@ -139,7 +139,7 @@ class Outcomes(Distributions):
         Parameters
         ----------
         at : {"overall", "mean"} or dict
-        [3.76]
+            Average over the fitted rows; or hold the numbers at their means; or hold some
             variables at values. What is not held is averaged over, and held values count as known.
         outcome, weighted : optional
             As in :meth:`get_prediction`.
