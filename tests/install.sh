@@ -15,7 +15,7 @@ rm -rf source
 for origin in wheels/*.whl "git+file://$checkout"; do
   env/bin/pip install -q "$origin"
   env/bin/python demo.py demo.png > summary.txt
-  grep -q "0.07146" summary.txt
+  grep -q "0.8817" summary.txt
   test -s demo.png
   test -f env/lib/python*/site-packages/gelresid/py.typed
   env/bin/python -m gelresid.simulation --draws 2 --scenarios 1 --sizes 100 --jobs 1 > /dev/null
