@@ -38,9 +38,9 @@ def choice(value: Any, options: Collection[str], label: str) -> str:
 
 
 def flag(value: Any, label: str) -> bool:
-    """Insist on true or false, where a number in that place is more likely another argument."""
+    """Insist on true or false."""
     if value not in (True, False):
-        raise InputError(f"{label} must be True or False, not {value!r}. Give the others by name.")
+        raise InputError(f"{label} must be True or False, not {value!r}.")
     return bool(value)
 
 

@@ -124,6 +124,8 @@ def snapshot(data: Any) -> pd.DataFrame:
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return _from_mapping({name: data[name] for name in data.dtype.names})
+    if isinstance(data, pd.Series):
+        raise DataError("A Series is not a table. Take a row as data.iloc[[0]], or use to_frame().")
     raise DataError(
         f"data must be a pandas or polars data frame or a dict of arrays, not "
         f"{type(data).__name__}. For bare matrices use GELModel.from_arrays."

@@ -5,17 +5,22 @@ from typing import Any
 
 from gelresid.data import columns
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.nodes import Node, Shift, identity, past_of
+from gelresid.expressions.nodes import Node, Shift, identity, lagged
 from gelresid.expressions.values import unmarked
 from gelresid.numerics.arrays import IntArray
 
 
 @dataclass
 class Counterfactual(Evaluator):
-    """An evaluator in which the nodes whose ``identity`` is in ``given`` have those values."""
+    """An evaluator in which the nodes whose ``identity`` is in ``given`` have those values.
+
+    A lag is taken down to the columns, so that ``lag(x^2)`` follows ``lag(x)``.
+    """
 
     given: dict[str, Any] = field(default_factory=dict)
     actual: Evaluator | None = None
+    lag: int = 0
+    _fetched: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, actual: Evaluator) -> "Counterfactual":
@@ -35,14 +40,20 @@ class Counterfactual(Evaluator):
 
     def value(self, node: Node) -> Any:
         assert self.actual is not None
-        if node.has_rows and (key := identity(node)) in self.given:
-            return self.given[key]
-        if not self.given or not node.has_rows or not node.children:
+        if not self.given or not node.has_rows:
             return self.actual.value(node)
-        if not isinstance(node, Shift):
-            return super().value(node)
-        if node.difference:
-            sides = (unmarked(self.value(side)) for side in (node.operand, past_of(node)))
-            now, before = map(columns.as_numbers, sides)
+        if isinstance(node, Shift):
+            before = replace(self, lag=self.lag + node.periods).value(node.operand)
+            if not node.difference:
+                return before
+            now, before = (
+                columns.as_numbers(unmarked(v)) for v in (self.value(node.operand), before)
+            )
             return now - before
-        return self.actual.value(node) if node.periods else self.value(node.operand)
+        if (key := identity(whole := lagged(node, self.lag))) in self.given:
+            return self.given[key]
+        if node.children:
+            return super().value(node)
+        if key not in self._fetched:
+            self._fetched[key] = self.actual.value(whole)
+        return self._fetched[key]

@@ -120,10 +120,14 @@ def identity(node: Node) -> str:
     return f"{inner}{node.periods:+}{node.difference}" if node.periods or node.difference else inner
 
 
-def past_of(node: Shift) -> Shift:
-    """Give the lag that a difference subtracts."""
-    periods = f", {node.periods}" * (node.periods != 1)
-    return Shift(f"lag({node.operand.label}{periods})", node.operand, node.periods)
+def lagged(node: Node, periods: int) -> Node:
+    """Give a node so many periods earlier."""
+    name = f"{'lag' if periods > 0 else 'lead'}({node.label}"
+    return (
+        Shift(name + f", {abs(periods)}" * (abs(periods) > 1) + ")", node, periods)
+        if periods
+        else node
+    )
 
 
 def call(function: Callable[..., Any], values: Sequence[Any], keywords: Sequence[str]) -> Any:

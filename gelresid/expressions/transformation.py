@@ -114,7 +114,7 @@ class Transformation:
 
     # From residuals to outcomes
 
-    @cached_property
+    @property
     def steps(self) -> list[tuple[Inverse, list[Any]]] | None:
         """List the exact inverses that lead to the outcome, each with its other arguments."""
         part, steps = self.root, []

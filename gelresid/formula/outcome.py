@@ -12,7 +12,7 @@ from gelresid import checks
 from gelresid.exceptions import FormulaError, InputError, UnsupportedError
 from gelresid.expressions import passing
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.nodes import Apply, Column, Index, Node, Parameter, Shift, call, past_of
+from gelresid.expressions.nodes import Apply, Column, Index, Node, Parameter, Shift, call, lagged
 from gelresid.expressions.table import listed
 from gelresid.expressions.transformation import OUTCOME, Transformation
 from gelresid.formula.equation import Equation
@@ -29,12 +29,12 @@ def _present(node: Node, evaluator: Evaluator) -> list[Node]:
     """List the parts of an expression that belong to a row's own period."""
 
     def closed(part: Node) -> bool:
-        return is_past(part) or isinstance(part, Index) or evaluator.is_learnt_summary(part)
+        return _is_past(part) or isinstance(part, Index) or evaluator.is_learnt_summary(part)
 
     return [part for part in node.walk(closed) if part.has_rows and not closed(part)]
 
 
-def is_past(node: Node) -> bool:
+def _is_past(node: Node) -> bool:
     """Tell whether a node is a lag or a lead, and so belongs to another period."""
     return isinstance(node, Shift) and bool(node.periods) and not node.difference
 
@@ -58,7 +58,7 @@ def _choose(equation: Equation, left: Node, wanted: object, given: Collection[st
     others = [equation.right, *equation.model.instruments.factors]
     others += [variable for index in indexes for variable in index.variables]
     taken = {
-        part.label for node in others for part in node.walk(is_past) if isinstance(part, Column)
+        part.label for node in others for part in node.walk(_is_past) if isinstance(part, Column)
     }
     for unlikely in (taken, given or ()):
         found = {name: node for name, node in found.items() if name not in unlikely} or found
@@ -89,10 +89,14 @@ def _freed(node: Node, outcome: Node, evaluator: Evaluator) -> Node:
     """Put the unknown in the place of the outcome; a part without it comes back as it is."""
     if node.label == outcome.label and not node.moves:
         return _UNKNOWN
-    if isinstance(node, Shift) and not is_past(node):
+    if isinstance(node, Shift) and not _is_past(node):
         if (now := _freed(node.operand, outcome, evaluator)) is node.operand:
             return node
-        return Apply(node.label, listed("-"), (now, past_of(node))) if node.difference else now
+        return (
+            Apply(node.label, listed("-"), (now, lagged(node.operand, node.periods)))
+            if node.difference
+            else now
+        )
     if not isinstance(node, Apply) or evaluator.is_learnt_summary(node):
         return node
     arguments = tuple([_freed(argument, outcome, evaluator) for argument in node.arguments])
@@ -189,7 +193,8 @@ class Outcome:
         slack = 1e-5 * (np.abs(outcomes) + np.abs(outcomes - np.median(outcomes)).mean())
         for trial in [exact] * (exact.steps is not None) + [replace(exact, observed=observed)]:
             found = trial.invert(residuals)[0][0]
-            if (np.abs(found - outcomes) <= slack).all():
+            # Where the function is level for a moment, as a cube is, a search is less exact.
+            if (np.abs(found - outcomes) <= slack * (1 if trial is exact else 1e3)).all():
                 return trial, outcomes
         reason = f"it is not strictly monotone from {observed[0]:g} to {observed[-1]:g}"
         raise _not_invertible(self.label, reason)

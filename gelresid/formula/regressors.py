@@ -1,6 +1,6 @@
 """The variables on which an outcome depends, each of which can be changed by itself."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,18 +10,20 @@ import pandas as pd
 
 from gelresid import checks
 from gelresid.data import columns
-from gelresid.data.column_types import kind_of, match_levels, unseen_levels
+from gelresid.data.column_types import distinct, kind_of, match_levels, unseen_levels
 from gelresid.exceptions import InputError, UnsupportedError
 from gelresid.expressions import factors
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.nodes import Apply, Column, Node, Shift, identity, past_of
+from gelresid.expressions.nodes import Apply, Column, Node, Shift, identity, lagged
 from gelresid.expressions.values import Basis, Factor, has_length, pick, unmarked
 from gelresid.formula.equation import Equation
-from gelresid.formula.outcome import Outcome, is_past
+from gelresid.formula.outcome import Outcome
 from gelresid.formula.parameters import squeeze
 from gelresid.numerics.arrays import FloatArray
 
 _LABELLERS = (factors.factor, factors.relevel, factors.as_labels)
+_TEXT = (str, "str", "string", "category", "object")
+_WHOLE = (int, "int", "int32", "int64", "Int64")
 
 
 @dataclass(frozen=True)
@@ -77,32 +79,47 @@ class Regressor:
         )
 
 
-def _parts(node: Node, evaluator: Evaluator) -> Iterator[Node]:
-    """Visit what a change in this period can reach, down to the columns and lags."""
+@dataclass(frozen=True)
+class _Part:
+    """A node of the data, ``lag`` periods back."""
 
-    def closed(part: Node) -> bool:
-        return is_past(part) or not part.has_rows or evaluator.is_learnt_summary(part)
+    node: Node
+    lag: int = 0
 
-    for part in node.walk(closed):
-        if part.has_rows and not part.moves and not evaluator.is_learnt_summary(part):
+    @property
+    def whole(self) -> Node:
+        return lagged(self.node, self.lag)
+
+    def walk(self, rows: Evaluator, stop: Container["_Part"] = ()) -> Iterator["_Part"]:
+        """Visit what a change in the data can reach, with each lag taken down to the columns."""
+        stack, seen = [self], set()
+        while stack:
+            node, lag = (part := stack.pop()).node, part.lag
+            if part in seen or not node.has_rows or rows.is_learnt_summary(node):
+                continue
+            seen.add(part)
+            if isinstance(node, Shift):
+                # What is lagged together with parameters stays as it was.
+                lags = [lag + node.periods] * (not node.moves or not node.periods)
+                stack += [_Part(node.operand, k) for k in [*lags, *[lag] * node.difference]]
+                continue
             yield part
-            if isinstance(part, Shift) and part.difference:
-                yield past_of(part)
+            stack += [] if part in stop else [_Part(child, lag) for child in node.children[::-1]]
+
+    def columns(self, rows: Evaluator) -> set[str]:
+        """Give the keys of the columns and lags inside."""
+        return {identity(part.whole) for part in self.walk(rows) if isinstance(part.node, Column)}
 
 
-def _is_leaf(node: Node) -> bool:
-    return isinstance(node, Column) or is_past(node)
+def _converts_to(node: Apply, types: tuple[object, ...]) -> bool:
+    wanted = (getattr(argument, "value", None) for argument in node.arguments[1:])
+    return node.function.name == ".astype" and any(kind in types for kind in wanted)
 
 
-def _labelled(node: Node) -> Node | None:
+def _labelled(node: Apply) -> Node | None:
     """Give what a call such as ``C(k)`` turns into labels."""
-    if not isinstance(node, Apply) or not node.arguments:
-        return None
-    as_text = node.function.name == ".astype" and any(
-        getattr(a, "value", None) in (str, "str", "string", "category", "object")
-        for a in node.arguments[1:]
-    )
-    return node.arguments[0] if as_text or node.function.compute in _LABELLERS else None
+    labels = _converts_to(node, _TEXT) or node.function.compute in _LABELLERS
+    return node.arguments[0] if labels and node.arguments else None
 
 
 def _is_discrete(values: Any) -> bool:
@@ -115,46 +132,57 @@ def _is_vector(values: Any, size: int) -> bool:
     )
 
 
+def _step(part: _Part, rows: Evaluator, is_test: bool) -> Regressor | None:
+    """Describe a function of the data that jumps, if this is one."""
+    node = part.node
+    if not isinstance(node, Apply) or node.moves:
+        return None
+    if not node.function.jumps and node.function.reach != "unknown":
+        return None
+    if not _is_vector(values := rows.value(part.whole), rows.size):
+        return None
+    jumps = (node.function.jumps and node.function.name != "[]") or _converts_to(node, _WHOLE)
+    if not (discrete := _is_discrete(values)) and not jumps:
+        return None
+    return Regressor(part.whole, values, discrete, True, is_test)
+
+
 def list_regressors(outcome: Outcome) -> list[Regressor]:
     """List the variables in the order in which the formula mentions them."""
     rows = outcome.equation.evaluator.at(outcome.equation.evaluator.positions)
-    parts = list(_parts(outcome.tree, rows))
-    labelled = {identity(inner) for part in parts if (inner := _labelled(part))}
+    parts = list(_Part(outcome.tree).walk(rows))
+    calls = [(part.node, part.lag) for part in parts if isinstance(part.node, Apply)]
+    tests = {_Part(c.arguments[0], lag) for c, lag in calls if c.function.missing == "chooses"}
+    labelled = (_Part(inner, lag) for call, lag in calls if (inner := _labelled(call)))
+    as_labels = {_bare_key(part, rows) for part in labelled}
+    steps = {part: step for part in parts if (step := _step(part, rows, part in tests))}
+    tested = set().union(*(part.columns(rows) for part in [*steps, *tests]))
     leaves: dict[str, Regressor] = {}
-    for part in filter(_is_leaf, parts):
-        values = rows.value(part)
-        discrete = identity(part) in labelled or _is_discrete(values)
-        leaves.setdefault(identity(part), Regressor(part, values, discrete))
-    tests = {
-        node.arguments[0]
-        for node in outcome.tree.walk()
-        if isinstance(node, Apply) and node.function.missing == "chooses"
-    }
-
-    def step(node: Node) -> Regressor | None:
-        if node not in reachable or not isinstance(node, Apply):
-            return None
-        if not node.function.jumps and node.function.reach != "unknown":
-            return None
-        inside = (leaves[identity(part)] for part in _parts(node, rows) if _is_leaf(part))
-        if all(leaf.discrete for leaf in inside):
-            return None
-        if not _is_vector(values := rows.value(node), rows.size):
-            return None
-        discrete = _is_discrete(values)
-        jumps = discrete or (node.function.jumps and node.function.name != "[]")
-        return Regressor(node, values, discrete, True, node in tests) if jumps else None
-
-    reachable, found = set(parts), dict[str, Regressor]()
-    steps = {node: regressor for node in parts if (regressor := step(node))}
-    for node in outcome.tree.walk(lambda part: part in steps or is_past(part)):
-        if node in steps and (identity(node) not in found or not steps[node].hidden):
-            found[identity(node)] = steps[node]
-        elif node in reachable and _is_leaf(node):
-            found.setdefault(identity(node), leaves[identity(node)])
-    # What occurs only inside steps and differences can be given a value, but is not reported.
+    for part in parts:
+        if isinstance(part.node, Column) and (key := identity(part.whole)) not in leaves:
+            values = rows.value(part.whole)
+            # A dummy that is also compared has a single change, and not a slope beside a jump.
+            discrete = key in as_labels or _is_discrete(values)
+            discrete = discrete or (key in tested and len(distinct(values)) <= 2)
+            constant = np.ndim(values) == 1 and not discrete and np.ptp(values) == 0
+            leaves[key] = Regressor(part.whole, values, discrete, hidden=bool(constant))
+    steps = {p: s for p, s in steps.items() if not all(leaves[k].discrete for k in p.columns(rows))}
+    found: dict[str, Regressor] = {}
+    for part in _Part(outcome.tree).walk(rows, steps):
+        key = identity(part.whole)
+        if part in steps and (key not in found or not steps[part].hidden):
+            found[key] = steps[part]
+        elif isinstance(part.node, Column):
+            found.setdefault(key, leaves[key])
+    # What occurs only inside steps can be given a value, but has no slope to report.
     rest = [leaf for leaf in leaves.values() if leaf.key not in found]
     return [*found.values(), *(replace(leaf, hidden=not leaf.discrete) for leaf in rest)]
+
+
+def _bare_key(part: _Part, rows: Evaluator) -> str | None:
+    """Give the key of a column or its lag, or None for anything more."""
+    first, *more = [*part.walk(rows)] or [part]
+    return None if more else identity(first.whole)
 
 
 def plain_regressors(equation: Equation, params: FloatArray) -> list[FloatArray]:
@@ -169,7 +197,7 @@ def plain_regressors(equation: Equation, params: FloatArray) -> list[FloatArray]
 
 def find_regressor(name: object, regressors: list[Regressor], role: str) -> Regressor:
     """Find a variable by name."""
-    for spell in (str, lambda text: squeeze(str(text))):
+    for spell in (str, lambda text: squeeze(str(text)).replace(",1)", ")")):
         if found := [r for r in regressors if spell(r.name) == spell(name)]:
             return found[0]
     hint = checks.suggestion(str(name), [regressor.name for regressor in regressors])
@@ -181,7 +209,7 @@ def reference_level(regressor: Regressor, outcome: Outcome) -> int:
     rows = outcome.equation.evaluator.at(outcome.equation.evaluator.positions)
     blocks = (block for index in outcome.equation.indexes for block in index.layout.blocks)
     for coding in (coding for _, codings in blocks for coding in codings):
-        inside = {identity(part) for part in _parts(coding.node, rows) if _is_leaf(part)}
+        inside = _Part(coding.node).columns(rows)
         own = inside == {regressor.key} or identity(coding.node) == regressor.key
         if coding.matrix is not None and own:
             codes = factors.without_unused(factors.as_factor(rows.value(coding.node))).codes

@@ -64,7 +64,9 @@ class Conditional:
         residuals, inside = self._locate(outcomes)
         heights = self._curve(residuals)
         rates = [self._expand(y, known)[0] for y, known in zip(outcomes, inside, strict=True)]
-        return np.where(inside & (heights > 0), heights * np.abs(rates), 0.0)
+        return np.where(
+            inside & (heights > 0), heights * np.abs(np.reshape(rates, heights.shape)), 0.0
+        )
 
     def _residual_quantiles(self, levels: FloatArray) -> FloatArray:
         rises, quantile = self.transformation.rises, self.estimator.function.quantile

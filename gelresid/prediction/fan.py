@@ -22,7 +22,8 @@ class Fan:
     """``ends`` has the lower limits of the ``levels``, widest first, the median, and the upper.
 
     ``ticks`` names the places of a factor. ``held`` says where the other variables are, and
-    ``data`` has the fitted rows' regressor and outcome if there is no other.
+    ``data`` has the fitted rows' regressor and outcome if there is no other. Nothing outside the
+    ``window`` is drawn.
     """
 
     names: tuple[str, str]
@@ -33,6 +34,7 @@ class Fan:
     means: FloatArray
     held: list[str]
     data: tuple[FloatArray, FloatArray] | None
+    window: tuple[float, float]
 
 
 def _read_levels(levels: object) -> list[float]:
@@ -85,4 +87,8 @@ def fan_along(rows: PredictedRows, name: object, levels: object) -> Fan:
     alone = not others and not axis.discrete
     data = (regressors[0].values, rows.outcome.values) if alone else None
     names = (axis.name, rows.outcome.label)
-    return Fan(names, places, ticks, wanted.tolist(), ends, grid.means()[0], held, data)
+    # Near a pole the outer quantiles would dwarf both the data and the median.
+    known = np.r_[rows.outcome.values, ends[len(wanted)]]
+    known = known[np.isfinite(known)]
+    window = (known.min() - np.ptp(known), known.max() + np.ptp(known))
+    return Fan(names, places, ticks, wanted.tolist(), ends, grid.means()[0], held, data, window)

@@ -88,11 +88,18 @@ def describe_outside(
     target: Target, transformation: Transformation, counts: IntArray
 ) -> str | None:
     """Say how many residuals no outcome can give, and what becomes of them."""
+    reached, outside = transformation.invert(
+        np.array([[target.values.min()], [target.values.max()]])
+    )
+    if overflows := int((np.isinf(reached) & ~outside).any(axis=0).sum()):
+        return (
+            f"In {checks.counted(overflows, 'row')} the outcome is too large for a floating-point "
+            "number, so there is no finite mean. Check the regressors' values and units."
+        )
     if not counts.any():
         return None
-    reached = transformation.invert(np.array([[target.values.min()], [target.values.max()]]))
-    ends = np.unique(reached[0][reached[1]])
-    where = f"at {ends[0]:.6g}, the" if np.allclose(ends, ends[0]) else "at the nearer"
+    ends = np.unique(reached[outside].round(6) + 0.0)
+    where = f"at {ends[0]:.6g}, the" if len(ends) == 1 else "at the nearer"
     return (
         f"In {checks.counted(int(np.count_nonzero(counts)), 'row')} of {len(counts):,}, up to "
         f"{counts.max():,} of the {target.fit.sampling.nobs:,} residuals lie outside the range of "

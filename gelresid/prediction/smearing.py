@@ -30,32 +30,57 @@ class Block:
     slopes: FloatArray
 
 
+def _secants(
+    transformation: Transformation, residuals: FloatArray, blur: float
+) -> tuple[FloatArray, FloatArray]:
+    """Give the inverse's mean slopes within ``blur`` of some residuals, and its mean values."""
+    below, above = (transformation.invert(residuals + side)[0] for side in (-blur, blur))
+    return (above - below) / (2 * blur), (above + below) / 2
+
+
 @np.errstate(all="ignore")
-def _at_nodes(transformation: Transformation, rule: Rule) -> tuple[FloatArray, FloatArray]:
+def _blur(target: Target, transformation: Transformation) -> float:
+    """Give the residuals' typical error, if the inverse bends sharply within it, and else zero.
+
+    It does at the end of a range and at a cusp. A tangent there says little of what an error does.
+    """
+    if not transformation.size or not target.estimated:
+        return 0.0
+    blur = target.sample.scale * np.sqrt(target.fit.region.n_free / target.size)
+    some = transformation.take(np.arange(0, transformation.size, -(-transformation.size // 50)))
+    points = np.r_[
+        target.values[:: -(-len(target.values) // 100)], target.values.min(), target.values.max()
+    ]
+    tangents = 1 / some.expand(some.invert(points[:, None])[0]).first[OUTCOME]
+    close = np.abs(_secants(some, points[:, None], blur)[0] / tangents - 1) < 0.25
+    return 0.0 if close.all() and not _extremes(target, transformation)[1].any() else blur
+
+
+@np.errstate(all="ignore")
+def _at_nodes(transformation: Transformation, rule: Rule, blur: float) -> tuple[FloatArray, ...]:
     """Give the outcomes, and their mean's gradient by the implicit function theorem."""
-    outcomes, outside = transformation.invert(rule.nodes[:, None])
-    places = outcomes
-    if stuck := outside.any():
+    places = outcomes = transformation.invert(rule.nodes[:, None])[0]
+    if blur:
+        rates, places = _secants(transformation, rule.nodes[:, None], blur)
         # An outcome at the end of its domain stays there, and may have no derivative.
-        inner = np.take_along_axis(outcomes, outside.argmin(axis=0)[None], 0)
-        places = np.where(outside, inner, outcomes)
+        inner = np.take_along_axis(places, np.abs(rates).argmax(axis=0)[None], 0)
+        places = np.where(rates == 0, inner, places)
     slopes = transformation.expand(places).first
-    rates = np.broadcast_to(1 / np.asarray(slopes[OUTCOME]), outcomes.shape)
-
-    def kept(terms: FloatArray) -> FloatArray:
-        return np.where(outside, 0.0, terms) if stuck else terms
-
-    pieces = {i: -rule.plain @ kept(rates * slope) for i, slope in slopes.items() if i != OUTCOME}
-    return outcomes, transformation.in_parameters(pieces) + rule.pulls @ kept(rates)
+    if not blur:
+        rates = np.broadcast_to(1 / np.asarray(slopes[OUTCOME]), outcomes.shape)
+    pieces = {i: -rule.plain @ (rates * slope) for i, slope in slopes.items() if i != OUTCOME}
+    return outcomes, transformation.in_parameters(pieces) + rule.pulls @ rates
 
 
-def _block(scenarios: Sequence[Scenario], rows: IntArray, rule: Rule) -> tuple[Block, BoolArray]:
+def _block(
+    scenarios: Sequence[Scenario], rows: IntArray, rule: Rule, blur: float
+) -> tuple[Block, BoolArray]:
     """Add up the scenarios in some rows, and mark those for which the rule is fine enough."""
     values: Any = 0.0
     slopes: Any = 0.0
     rounding: Any = 0.0
     for transformation, factors in scenarios:
-        outcomes, gradient = _at_nodes(transformation.take(rows), rule)
+        outcomes, gradient = _at_nodes(transformation.take(rows), rule, blur)
         values, slopes = values + factors[rows] * outcomes, slopes + factors[rows] * gradient
         rounding = rounding + 1e-13 * np.abs(factors[rows] * (rule.plain @ outcomes))
     good = np.ones(len(rows), bool)
@@ -71,6 +96,7 @@ def _blocks(
 ) -> Iterator[Block]:
     """Visit each row once, with the coarsest rule that suits it."""
     fineness, small = 0, len(rows) * len(quadrature.target.values) <= _CELLS
+    blur = 0.0 if linear else _blur(quadrature.target, scenarios[0][0].take(rows))
     while len(rows):
         rule = (
             quadrature.line if linear else quadrature.whole if small else quadrature.rule(fineness)
@@ -78,7 +104,7 @@ def _blocks(
         left = []
         for some in np.array_split(rows, min(-(-len(rows) * len(rule.nodes) // _CELLS), len(rows))):
             with np.errstate(all="ignore"):
-                block, good = _block(scenarios, some, rule)
+                block, good = _block(scenarios, some, rule, blur)
             left.append(some[~good])
             yield from [block] * bool(good.any())
         rows, fineness = np.concatenate(left), fineness + 1
@@ -88,6 +114,7 @@ def _extremes(target: Target, transformation: Transformation) -> tuple[FloatArra
     return transformation.invert(np.array([[target.values.min()], [target.values.max()]]))
 
 
+@np.errstate(all="ignore")
 def count_outside(target: Target, transformation: Transformation) -> IntArray:
     """Count, for each row, the residuals that lie outside the range of its transformation."""
     counts, outside = np.zeros(transformation.size, int), _extremes(target, transformation)[1]
@@ -102,7 +129,8 @@ def count_outside(target: Target, transformation: Transformation) -> IntArray:
         while (low < high).any():
             middle = np.minimum((low + high) // 2, size - 1)
             outcomes, beyond = some.invert(ordered[-1 - middle if side else middle][None])
-            off = (beyond & np.isclose(outcomes, ends, rtol=1e-6, atol=1e-300))[0] & (low < high)
+            nearer = np.abs(outcomes - ends) < np.abs(outcomes - some.ends[1 - side])
+            off = (beyond & (nearer | (outcomes == ends)))[0] & (low < high)
             low, high = np.where(off, middle + 1, low), np.where(off, high, np.maximum(middle, low))
         counts[rows] += (totals[-1] - totals[size - low] if side else totals[low]).astype(int)
     return counts
@@ -115,6 +143,7 @@ def _infinite_means(target: Target, transformation: Transformation) -> FloatArra
     return np.where(np.isfinite(outcomes), 0.0, outcomes).sum(axis=0)
 
 
+@np.errstate(all="ignore")
 def row_means(quadrature: Quadrature, transformation: Transformation, linear: bool) -> FloatArray:
     """Give each row's mean outcome, and under it the standard error."""
     means = _infinite_means(quadrature.target, transformation)

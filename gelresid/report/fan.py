@@ -14,7 +14,7 @@ _MOST_HELD = 6
 def draw_fan(ax: Axes | None, fan: Fan) -> Axes:
     """Draw nested intervals, darker towards the median, with the mean over them."""
     ax, count = plots.axes(ax), len(fan.levels)
-    finite = fan.ends[np.isfinite(fan.ends)]
+    finite = fan.ends.clip(*fan.window)
     margin = np.ptp(finite) / 20
     low, high = finite.min() - margin, finite.max() + margin
     ends = fan.ends.clip(low, high)
@@ -30,7 +30,10 @@ def draw_fan(ax: Axes | None, fan: Fan) -> Axes:
         shown = np.flatnonzero((fan.places[0] <= x) & (x <= fan.places[-1]))
         shown = np.random.default_rng(0).permutation(shown)[:_MOST_MARKS]
         ax.scatter(x[shown], y[shown], 4, plots.GREY, alpha=0.35, linewidths=0)
-    lines, means = fan.ticks is None, np.where(np.isfinite(fan.means), fan.means, np.nan)
+    lines, means = (
+        fan.ticks is None,
+        np.where(fan.means == fan.means.clip(*fan.window), fan.means, np.nan),
+    )
     ax.plot(fan.places, ends[count], "-" if lines else "s", color="black", label="median")
     ax.plot(fan.places, means, "--" if lines else "D", color=plots.VERMILION, label="mean")
     ax.set_ylim(

@@ -108,7 +108,7 @@ class Outcomes(Distributions):
         equation = self._built.equation
         table = None if newdata is None else new_table(equation, self._labelled(newdata))
         found = self._outcome(outcome, None if table is None else table.names)
-        target = self._target(None, weighted)
+        target = self._target(None, checks.flag(weighted, "weighted"))
         read_support(support, target)
         law = ResidualLaw(target, bandwidth, support)
         if table is None:
@@ -156,7 +156,10 @@ class Outcomes(Distributions):
         >>> res.get_margeff(at={"educ": 16}).margeff.round(2).to_dict()
         {'educ': 0.63}
         """
-        found, target = self._outcome(outcome), self._target(None, weighted)
+        found, target = (
+            self._outcome(outcome),
+            self._target(None, checks.flag(weighted, "weighted")),
+        )
         effects = Effects(Quadrature(target), found, at)
         listed = effects.compute()
         covariance = joint_covariance(target, [effect.average for effect in listed])

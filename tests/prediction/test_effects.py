@@ -171,3 +171,30 @@ def test_bad_arguments(mixed):
         result.get_margeff({"g": "east"})
     with pytest.raises(UnsupportedError, match="depends on no variable"):
         effects("y ~ 1", mixed)
+
+
+def test_a_lag_is_one_variable_wherever_it_is_written(mixed):
+    inside = effects("asinh(y) ~ lag(x) + lag(x^2) + lag(x*w) + lag(lag(w))", mixed)
+    outside = effects("asinh(y) ~ lag(x) + I(lag(x)^2) + lag(x):lag(w) + lag(w, 2)", mixed)
+    assert set(inside.margeff.index) == {"lag(x)", "lag(w)", "lag(w, 2)"}
+    assert_close(inside.summary_frame().sort_index(), outside.summary_frame().sort_index(), 1e-5)
+
+
+@pytest.mark.parametrize("term", ["I(x*(d == 1))", "ifelse(d, x, 0)"])
+def test_a_dummy_that_is_compared_has_one_change(mixed, term):
+    data = mixed.assign(d=mixed.b.astype(int))
+    expected = effects("asinh(y) ~ b + I(x*b)", data)
+    assert_close(
+        effects(f"asinh(y) ~ d + {term}", data).summary_frame(), expected.summary_frame(), 1e-5
+    )
+
+
+@pytest.mark.filterwarnings("ignore:In .* lie outside the range")
+@pytest.mark.parametrize("left", ["boxcox(y, 1.4)", "sqrt(z)"])
+def test_errors_where_the_inverse_has_an_infinite_slope_or_none(left):
+    def sample(seed):
+        return outcome_sample(seed, 300).assign(z=lambda d: np.floor(d.y / 4))
+
+    draws = np.array([pairs(effects(f"{left} ~ x", sample(s)), ["x"])[0] for s in range(60)])
+    assert_close(np.median(draws[:, 1]), draws[:, 0].std(), rtol=3 / np.sqrt(120))
+    assert draws[:, 1].max() < 2.5 * draws[:, 1].min()

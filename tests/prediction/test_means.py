@@ -1,5 +1,6 @@
 """Smeared means: their values, their errors, and the inverses behind them."""
 
+import pickle
 import tracemalloc
 from pathlib import Path
 
@@ -272,3 +273,23 @@ def test_many_rows_never_meet_all_the_residuals():
     tracemalloc.stop()
     assert peak < 40_000 * 10_000 * 8 / 50
     assert_close(means, np.exp(result.predict(new)) * np.exp(result.resid).mean(), rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:In .* lie outside the range")
+def test_a_numerical_inverse_counts_what_an_exact_one_does():
+    exact, searched = (
+        GELModel(f"{left} ~ x", outcome_sample(8)).fit().get_prediction(NEW)
+        for left in ("y^2", "y*y")
+    )
+    assert exact.n_outside.max() > 0
+    assert_close(searched.n_outside, exact.n_outside)
+    assert_close(searched.summary_frame(), exact.summary_frame(), rtol=1e-4, atol=1e-5)
+
+
+def test_overflow_is_named_and_a_prediction_can_be_pickled():
+    result = GELModel("log(y) ~ x", outcome_sample(8)).fit()
+    with pytest.warns(DataWarning, match="too large for a floating-point number"):
+        found = result.get_prediction({"x": [0.5, 450, 1e4]})
+    assert found.density([]).shape == (3, 0)
+    assert np.isinf(found.summary_frame()["mean"]).tolist() == [False, False, True]
+    assert_close(pickle.loads(pickle.dumps(found)).cdf(5), found.cdf(5))
