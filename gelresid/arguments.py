@@ -41,8 +41,14 @@ class ModelOptions(TypedDict, total=False):
     time: str | None
 
 
-class ArrayOptions(ModelOptions, total=False):
-    """Those, and named parameters."""
+class KindOptions(TypedDict, total=False):
+    """The keywords that make a formula another kind of model."""
+
+    absorb: str | Iterable[str] | None
+
+
+class ArrayOptions(ModelOptions, KindOptions, total=False):
+    """Both of those, and named parameters."""
 
     params: ByName | None
 
@@ -79,6 +85,7 @@ _ELSEWHERE = {
     **dict.fromkeys(("na_action", "dropna"), "missing"),
     **dict.fromkeys(("panel_id", "entity", "index"), "panel"),
     **dict.fromkeys(("hac", "maxlags"), "smooth"),
+    **dict.fromkeys(("fe", "fixef", "entity_effects", "time_effects"), "absorb"),
     "type": "method",
     "df": "data",
     "bw": "bandwidth",

@@ -6,7 +6,7 @@ import pandas as pd
 
 from gelresid import checks
 
-NAMES = ("wealth", "mroz", "euler", "returns")
+NAMES = ("wealth", "mroz", "euler", "returns", "employment")
 
 
 def read_table(name: str) -> pd.DataFrame:
@@ -36,13 +36,15 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"wealth", "mroz", "euler", "returns"}
+    name : {"wealth", "mroz", "euler", "returns", "employment"}
         ``"wealth"``: 9,275 households of the 1991 Survey of Income and Program Participation
         (Abadie 2003; Wooldridge's ``401ksubs``). ``"mroz"``: 753 married women in 1975, of whom
         428 have a wage (Mroz 1987). ``"euler"``: 201 quarters of US consumption growth and real
         returns, with their lags (from FRED and the Bureau of Labor Statistics, through
         statsmodels' ``macrodata``). ``"returns"``: 327 monthly returns, in percent over Treasury
         bills, on US shares as a whole and in three industries (Kenneth French's data library).
+        ``"employment"``: an unbalanced panel of 140 British firms from 1976 to 1984 (Arellano
+        and Bond 1991).
 
     Returns
     -------

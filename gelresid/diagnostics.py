@@ -1,5 +1,6 @@
 """Gathers what each diagnostic plot shows, and hands it over to be drawn."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -32,7 +33,7 @@ class _Panels:
 
     @cached_property
     def target(self) -> Target:
-        return Target.of(self.fit, self.equation.residual, "residual", True)
+        return Target.of_residual(self.fit, self.equation, True)
 
     @cached_property
     def law(self) -> Law:
@@ -47,7 +48,7 @@ class _Panels:
     def _curves(self, ax: Axes, kind: Any, reference: Any) -> None:
         weighted = kind(self.target)
         points = weighted.plot(ax, color=plots.BLUE).lines[-1].get_xdata()
-        plain = Target(self.fit, self.target.expression, self.target.values, "residual", False)
+        plain = replace(self.target, weighted=False)
         unweighted = kind(plain, bandwidth=weighted.bandwidth)
         plots.add_comparisons(ax, points, unweighted(points), reference(points), self.law_label)
 

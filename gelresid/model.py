@@ -13,6 +13,7 @@ from gelresid.arguments import (
     ByName,
     ByRow,
     FormulaOptions,
+    KindOptions,
     ModelOptions,
     Smooth,
     known_keywords,
@@ -65,6 +66,9 @@ class GELModel(Card):
         ``diff`` then stay within a unit and go by period, whatever the order of the rows.
     time : str, optional
         The period of a single series, likewise. ``smooth`` follows it too.
+    absorb : str, optional
+        Factors whose fixed effects are removed, as in ``"state + year"``; ``:`` crosses them. The
+        model then has no intercept.
 
     Examples
     --------
@@ -92,6 +96,7 @@ class GELModel(Card):
         missing: str = "drop",
         panel: tuple[str, str] | None = None,
         time: str | None = None,
+        absorb: str | Iterable[str] | None = None,
     ) -> None:
         if not isinstance(formula, str):
             raise FormulaError(
@@ -110,6 +115,7 @@ class GELModel(Card):
             missing=missing,
             panel=panel,
             time=time,
+            absorb=absorb,
         )
         self._built = build_model(specification, data, caller_variables())
 
@@ -219,6 +225,8 @@ class GELModel(Card):
         """
         if options.get("instruments") is not None:
             raise InputError("from_moments takes no instruments: multiply them in yourself.")
+        if given := [name for name in KindOptions.__annotations__ if name in options]:
+            raise InputError(f"{given[0]}= needs a formula. Build it into your moments instead.")
         optional = {"residual": residual, "jacobian": jacobian}
         functions = {"moments": moments} | {k: f for k, f in optional.items() if f is not None}
         specification = replace(specify(None, params=params, **options), functions=functions)

@@ -1,8 +1,12 @@
 """Comparisons that a NaN cannot pass, of arrays and of whole results."""
 
+import pickle
+
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import stats
+
+from gelresid import load
 
 POINTS = np.linspace(-1.5, 1.5, 7)
 
@@ -50,3 +54,11 @@ def assert_regression(result, response, *regressors):
     fitted = table[:, 1:] @ np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=None)[0]
     assert len(result.params) == table.shape[1] - 1
     assert_close(result.fittedvalues, fitted, atol=1e-9)
+
+
+def assert_reopens(result, folder):
+    """Check that a result survives a file and a pickle."""
+    result.save(folder / "fit.gel", columns="used")
+    for other in (load(folder / "fit.gel"), pickle.loads(pickle.dumps(result))):
+        assert_same_fit(other, result)
+        assert other.summary().as_text() == result.summary().as_text()

@@ -1,5 +1,7 @@
 """Seeded samples that the tests, the studies and the benchmarks share."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy import signal, stats
@@ -80,3 +82,21 @@ def outcome_sample(seed, n=200):
     rng = np.random.default_rng(seed)
     x, error = rng.uniform(size=n), (rng.gamma(8, size=n) - 8) / 8
     return pd.DataFrame({"y": np.exp(1 + x + error), "x": x, "w": rng.uniform(1, 3, n)})
+
+
+def reference_data(name):
+    return pd.read_csv(Path(__file__).parent / "reference" / "data" / f"{name}.csv")
+
+
+def panel_sample(seed, units, periods):
+    """Draw y = 2x + w + effects + error, where x and its instruments all move with the effects."""
+    rng, size = np.random.default_rng(seed), units * periods
+    unit, period = np.divmod(np.arange(size), periods)
+    effects = rng.normal(size=units)[unit] + rng.normal(size=periods)[period]
+    (z1, z2, w), (error, noise) = (
+        rng.normal(size=(3, size)) + effects / 2,
+        rng.normal(size=(2, size)),
+    )
+    x = (z1 + z2 + error + noise) / 2
+    columns = {"y": 2 * x + w + effects + error, "x": x, "w": w, "z1": z1, "z2": z2}
+    return pd.DataFrame({"id": unit, "t": period, **columns})

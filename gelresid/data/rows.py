@@ -1,7 +1,7 @@
 """The one mask that decides which rows of the data a model uses."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ class Rows:
     keep: BoolArray | None = None
     n_missing: int = 0
     n_weightless: int = 0
+    n_singletons: int = 0
 
     @cached_property
     def index(self) -> pd.Index:
@@ -32,6 +33,13 @@ class Rows:
     def positions(self) -> IntArray | None:
         """Give the positions of the rows in use, or None if all are."""
         return None if self.keep is None else np.flatnonzero(self.keep)
+
+
+def narrowed(rows: Rows, kept: BoolArray, **counts: int) -> Rows:
+    """Keep only some of the rows in use."""
+    keep = np.ones(len(rows.labels), bool) if rows.keep is None else rows.keep.copy()
+    keep[keep.copy()] = kept
+    return replace(rows, keep=None if keep.all() else keep, **counts)
 
 
 def find_missing(variables: Mapping[str, Any]) -> dict[str, BoolArray]:

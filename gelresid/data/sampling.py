@@ -23,6 +23,7 @@ class Sampling:
     ``matrix`` maps rows to units, and is None when they are the same. ``counts`` says how many
     times each unit occurs, and ``copies`` each row; None means once. ``weights`` are the
     sampling weights, scaled to a mean of one. ``order`` lists the rows by time, if they are not.
+    ``absorbed`` counts the degrees of freedom that fixed effects have taken from the rows.
     """
 
     n_rows: int
@@ -33,6 +34,7 @@ class Sampling:
     clustered: bool = False
     smoothing: Smoothing | None = None
     order: IntArray | None = None
+    absorbed: int = 0
 
     @property
     def n_units(self) -> int:
@@ -68,9 +70,14 @@ class Sampling:
         return weights / weights.sum()
 
     @property
-    def overlap(self) -> float:
+    def window(self) -> float:
         """Give the number of smoothed units that are worth one independent one."""
         return 1.0 if self.smoothing is None else self.smoothing.overlap
+
+    @property
+    def overlap(self) -> float:
+        """Give that number, raised for what absorbed effects take from rows without clusters."""
+        return self.window if self.clustered else self.window / (1 - self.absorbed / self.nobs)
 
     @property
     def effective_size(self) -> float:
@@ -126,7 +133,7 @@ class Sampling:
 
     def resampled(self, counts: FloatArray) -> "Sampling":
         """Give the map of a bootstrap sample, whose units are independent draws."""
-        return replace(self, counts=counts, smoothing=None)
+        return replace(self, counts=counts, smoothing=None, absorbed=0)
 
 
 def make_sampling(

@@ -195,13 +195,19 @@ class CurveInfluence:
     def _pooling(self) -> Pooling:
         """Pool the rows that contribute alike; the nodes of a smooth curve end with its atoms."""
         target, curve, atoms = self.estimator.target, self.estimator.curve, self.estimator.atoms
-        if not curve.bandwidth:
+        if curve.bandwidth:
+            nodes, slots, shares = _slots(target, curve.bandwidth, 4 if self.for_limits else 1)
+            if atoms is not None:
+                slots[atoms.rows] = len(nodes) + atoms.slots[atoms.rows, None]
+            nodes = np.append(nodes, self.estimator.jumps)
+        else:
             nodes = np.append(np.unique(self.points), np.inf)
-            return Pooling.of(target, nodes, np.searchsorted(nodes, curve.values))
-        nodes, slots, shares = _slots(target, curve.bandwidth, 4 if self.for_limits else 1)
-        if atoms is not None:
-            slots[atoms.rows] = len(nodes) + atoms.slots[atoms.rows, None]
-        return Pooling.of(target, np.append(nodes, self.estimator.jumps), slots, shares)
+            slots, shares = np.searchsorted(nodes, curve.values)[:, None], 1.0
+        if target.centred:
+            # A first node holds each row's pull on its own effects, which is its value.
+            shares = np.column_stack([target.values, np.broadcast_to(shares, slots.shape)])
+            nodes, slots = np.append(0.0, nodes), np.pad(slots + 1, ((0, 0), (1, 0)))
+        return Pooling.of(target, nodes, slots, shares)
 
     @cached_property
     def _centres(self) -> FloatArray:
@@ -209,10 +215,17 @@ class CurveInfluence:
         curve = replace(estimator.curve, weights=(estimator.target.probs,))
         return replace(estimator, curve=curve)(self.points, proper=False)
 
+    @cached_property
+    def _gradient(self) -> FloatArray:
+        """Give the values' derivatives in the parameters, and last in any absorbed effects."""
+        target = self.estimator.target
+        gradient = target.expansion.gradient
+        return np.vstack([gradient, np.ones(gradient.shape[1])]) if target.centred else gradient
+
     def _slope(self, shares: FloatArray, kernel: Kernel, bandwidth: float) -> FloatArray:
         """Give the estimate's derivative in the parameters, from a share of each row."""
         target, derivative, rows = self.estimator.target, self.estimator.derivative, shares > 0
-        weights = target.expansion.gradient * (target.fit.sampling.base_probs * shares)
+        weights = self._gradient * (target.fit.sampling.base_probs * shares)
         values = target.values + self.shift * target.value_errors if self.shift else target.values
         total = KernelSum(values[rows], weights[:, rows], kernel, bandwidth, derivative + 1)
         slope, reach = partial(total, derivative=derivative + 1), kernel.reach(1) * bandwidth
@@ -221,9 +234,9 @@ class CurveInfluence:
     @cached_property
     def _slopes(self) -> FloatArray:
         target, curve, atoms = self.estimator.target, self.estimator.curve, self.estimator.atoms
-        slopes = np.zeros((len(target.fit.params), len(self.points)))
+        slopes = np.zeros((len(self._gradient), len(self.points)))
         smooth = np.ones(len(target.values)) if atoms is None else 1.0 - atoms.rows
-        if not target.estimated or not smooth.any():
+        if not (target.estimated or target.centred) or not smooth.any():
             return slopes
         kernel, width = (curve.kernel, curve.bandwidth) if curve.bandwidth else target.pilot(atoms)
         if not self.for_limits:
@@ -251,7 +264,10 @@ class CurveInfluence:
                 own[-count:] = nodes[-count:] <= points
         else:
             own = (nodes <= points).astype(float)
-        return Influence(self._pooling, own - self._centres[chosen], self._slopes[:, chosen])
+        own, slopes = own - self._centres[chosen], self._slopes[:, chosen]
+        if self.estimator.target.centred:
+            own[0], slopes = slopes[-1], slopes[:-1]
+        return Influence(self._pooling, own, slopes)
 
     def _in_pieces(self, compute: Callable[[Influence], FloatArray], height: int) -> FloatArray:
         step = max(_WORKSPACE // height, 1)

@@ -1,6 +1,6 @@
 """A variable whose distribution is wanted, with the probabilities that weight it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +8,17 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.fit import Fit, shrink_probabilities
-from gelresid.exceptions import BandwidthWarning, GELWarning, InputError, UnsupportedError, warn
+from gelresid.exceptions import (
+    BandwidthWarning,
+    DataWarning,
+    GELWarning,
+    InputError,
+    UnsupportedError,
+    warn,
+)
 from gelresid.expressions.expression import Expansion, Expression
 from gelresid.expressions.validation import require_defined
+from gelresid.formula.equation import Equation
 from gelresid.numerics.arrays import BoolArray, FloatArray
 from gelresid.numerics.differences import has_jump
 from gelresid.smoothing.atoms import Atoms
@@ -21,13 +29,26 @@ from gelresid.smoothing.sample import Sample
 
 @dataclass(frozen=True)
 class Target:
-    """An expression at the estimates, under the implied probabilities or the ordinary ones."""
+    """An expression at the estimates, under the implied probabilities or the ordinary ones.
+
+    ``centred`` says that absorbed effects have taken the values' means out, as an intercept would.
+    """
 
     fit: Fit
     expression: Expression
     values: FloatArray
     label: str
     weighted: bool
+    centred: bool = False
+
+    @classmethod
+    def of_residual(cls, fit: Fit, equation: Equation, weighted: bool) -> "Target":
+        """Take an equation's residual, and warn if its distribution is not that of the errors."""
+        if (sweep := equation.sweep) is None:
+            return cls.of(fit, equation.residual, "residual", weighted)
+        if sweep.caveat:
+            warn(sweep.caveat, DataWarning)
+        return replace(cls.of(fit, equation.residual, sweep.label, weighted), centred=sweep.centred)
 
     @classmethod
     def of(cls, fit: Fit, expression: Expression, label: str, weighted: bool) -> "Target":

@@ -50,10 +50,15 @@ def _gmm_shift(fit: Fit, terms: Asymptotics) -> FloatArray:
 def second_order_bias(fit: Fit) -> Bias:
     """Estimate the bias terms from plain sample averages."""
     fit.require_converged("The bias")
-    if fit.sampling.overlap > 1:
+    if fit.sampling.window > 1:
         raise UnsupportedError(
             "The bias expansion assumes independent rows or clusters, and does not hold for "
             "smoothed time series. Use the estimates without correction."
+        )
+    if fit.sampling.absorbed:
+        raise UnsupportedError(
+            "The bias expansion leaves out the error in absorbed effects, which is of the same "
+            "order or larger. Use the estimates without correction."
         )
     units, probs, terms = fit.units, fit.plain_probs, fit.plain
     weights = balanced_weights(units, probs) if fit.balanced else probs

@@ -25,6 +25,7 @@ from gelresid.expressions.nodes import Apply, Column, Node
 from gelresid.expressions.values import Basis, Factor, has_length
 from gelresid.formula.terms import Term, TermList
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.linalg import RANK_TOLERANCE
 
 _FEWER = "Use fewer terms or levels; an identifier belongs in groups=."
 # The variables of a term's columns, each with whether it loses a column to terms before it.
@@ -116,6 +117,8 @@ class Design:
     matrix: FloatArray
     names: list[str]
     layout: Layout
+    #: The share of a column's length that must be its own, for it to count as independent.
+    tolerance: float = RANK_TOLERANCE
 
 
 def _width(codings: tuple[Coding, ...]) -> int:

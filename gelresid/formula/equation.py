@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import methodcaller
 from typing import Any
@@ -25,11 +25,27 @@ from gelresid.numerics.arrays import FloatArray
 
 
 @dataclass(frozen=True)
+class Sweep:
+    """How effects were taken out of an equation, which are then not known for any row.
+
+    ``kind`` names such models, and ``label`` their residual. The fitted values are ``left`` less
+    the residual. ``caveat`` says why its distribution is not the errors', and ``centred`` that
+    the effects have the part of an estimated intercept in that distribution's variance.
+    """
+
+    kind: str
+    label: str
+    left: Differentiable
+    caveat: str | None = None
+    centred: bool = False
+
+
+@dataclass(frozen=True)
 class Equation:
     """Everything needed to evaluate arithmetic on a model's rows.
 
     ``borrowed`` holds what the formula took from the user's variables, and ``own_residual`` is
-    the residual function, if any, of a model given by its moments.
+    the residual function, if any, of a model given by its moments or with a ``sweep``.
     """
 
     model: ResolvedModel
@@ -39,6 +55,7 @@ class Equation:
     indexes: list[LinearIndex]
     borrowed: dict[str, Any]
     own_residual: Differentiable | None = None
+    sweep: Sweep | None = None
 
     @property
     def has_residual(self) -> bool:
@@ -84,8 +101,20 @@ class Equation:
         return self.model.right
 
     def fitted(self, params: FloatArray) -> FloatArray:
-        """Evaluate the right side."""
+        """Evaluate the right side, with any absorbed effects."""
+        if self.sweep is not None:
+            return replace(self.residual, root=self.sweep.left).values(
+                params
+            ) - self.residual.values(params)
         return self.compile(self.right).values(params)
+
+    def require_unswept(self, wanted: str) -> None:
+        """Refuse what needs the effects, or residuals that each belong to one row."""
+        if self.sweep is not None:
+            raise UnsupportedError(
+                f"{wanted} is not available for {self.sweep.kind}, as the effects are removed and "
+                "not estimated. Use fittedvalues or estimate(), or fit the effects as C() terms."
+            )
 
     def check_residual(self, label: str) -> None:
         """Check the residual at the start, and its derivatives in the named parameters."""
@@ -216,5 +245,7 @@ class _Inputs:
             raise UnsupportedError(
                 "The residual from your own function cannot be lagged. Lag it inside your "
                 "moments function."
+                if equation.sweep is None
+                else f"The residual of {equation.sweep.kind} cannot be lagged. Use res.resid."
             )
         return equation.residual.root

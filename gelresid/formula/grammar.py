@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gelresid.exceptions import FormulaError, UnsupportedError
+from gelresid.exceptions import FormulaError
 from gelresid.formula.parser import Syntax, parse
 from gelresid.formula.tokens import Token, split, tokenize, written
 
@@ -16,7 +16,8 @@ class Parts:
     """The parts of a formula, whichever way its instruments were written.
 
     ``instruments`` lists all of them. A formula has either that, or ``endogenous`` and
-    ``excluded``, or ``[x ~ z]`` within ``right``, or none of these. ``texts`` holds the left
+    ``excluded``, or ``[x ~ z]`` within ``right``, or none of these. ``absorbed`` is the middle
+    part of fixest's form. ``texts`` holds the left
     side, the right side and any instruments as they were written.
     """
 
@@ -26,6 +27,7 @@ class Parts:
     instruments: Syntax | None = None
     endogenous: Syntax | None = None
     excluded: Syntax | None = None
+    absorbed: Syntax | None = None
 
     @functools.cached_property
     def brackets(self) -> list[Syntax]:
@@ -47,8 +49,13 @@ def _second_formula(instruments: str) -> list[Token]:
     return right
 
 
-def _after_the_tilde(formula: str, sides: Sequence[list[Token]]) -> list[list[Token]]:
-    """Cut the right side at its bars, with fixest's ``w | x ~ z`` as ``w | x | z``."""
+def _after_the_tilde(
+    formula: str, sides: Sequence[list[Token]]
+) -> tuple[list[list[Token]], list[Token]]:
+    """Cut the right side at its bars, with fixest's ``w | x ~ z`` as ``w | x | z``.
+
+    Any absorbed part is given apart.
+    """
     if (
         not all(sides)
         or len(sides) not in (2, 3)
@@ -59,34 +66,44 @@ def _after_the_tilde(formula: str, sides: Sequence[list[Token]]) -> list[list[To
             "second after a bar, as in 'y ~ w | x ~ z'. With no regressors, write "
             "'residual ~ 0 | z'. To negate a condition, write '!'."
         )
-    pieces = split(sides[1], "|")
+    pieces, absorbed = split(sides[1], "|"), list[Token]()
     if len(sides) == 3:
-        if len(pieces) == 3 and (effects := written(pieces.pop(1))) not in ("0", ""):
-            raise UnsupportedError(
-                f"Fixed effects ({effects}) cannot be absorbed. List them as factors among the "
-                "exogenous terms, as in 'y ~ w + C(state) | x ~ z'."
-            )
+        if len(pieces) == 3:
+            absorbed = pieces.pop(1)
         pieces += split(sides[2], "|")
     if len(pieces) > 3 or not all(pieces):
         raise FormulaError(
             f"{formula!r} has an empty part or more than two bars. Write 'y ~ regressors | "
             "instruments' or 'y ~ exogenous | endogenous | excluded instruments'."
         )
-    return pieces
+    return pieces, [] if written(absorbed) == "0" else absorbed
+
+
+def parse_effects(tokens: list[Token]) -> Syntax:
+    """Read a list of factors to absorb."""
+    return parse(tokens, "the absorbed factors {}")
 
 
 @functools.lru_cache(maxsize=256)
 def parse_formula(formula: str, instruments: str | None, legacy: bool = False) -> Parts:
     """Read a formula, with any instruments that were given apart from it."""
     sides = split(tokenize(formula), "~")
-    pieces = _after_the_tilde(formula, sides)
+    pieces, absorbed = _after_the_tilde(formula, sides)
     ways = (len(pieces) > 1) + (instruments is not None)
     pieces += [] if instruments is None else [_second_formula(instruments)]
     texts = tuple(map(written, [sides[0], *pieces]))
     left = parse(sides[0], legacy=legacy)
     right, *after = (parse(piece, _TERMS, legacy) for piece in pieces)
     if len(after) == 2:
-        parts = Parts(left, right, texts, endogenous=after[0], excluded=after[1])
+        parts = Parts(
+            left,
+            right,
+            texts,
+            None,
+            after[0],
+            after[1],
+            parse_effects(absorbed) if absorbed else None,
+        )
     else:
         parts = Parts(left, right, texts, after[0] if after else None)
     if ways + bool(parts.brackets) > 1:

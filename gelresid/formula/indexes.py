@@ -55,7 +55,7 @@ def require_rows(rows: int, columns: int, noun: str) -> None:
 def orthonormalise(design: Design, weights: FloatArray | None, name: str | None) -> LinearIndex:
     """Turn a design into an index, in its own memory."""
     require_rows(design.matrix.shape[1], len(design.names), "regressor")
-    whitening = whiten(design.matrix, weights)
+    whitening = whiten(design.matrix, weights, design.tolerance)
     if whitening.dependent:
         raise IdentificationError(
             f"The regressors are collinear: {describe_dependence(whitening, design.names)}. "

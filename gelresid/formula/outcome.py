@@ -143,6 +143,7 @@ class Outcome:
         given: Collection[str] | None = None,
     ) -> "Outcome":
         """Find the outcome; the columns ``given`` for new rows are less likely to be it."""
+        equation.require_unswept("A prediction or marginal effect")
         if (tree := equation.model.residual.tree) is None:
             raise UnsupportedError(
                 "A model given by its moments has no outcome to predict. Write it as a formula, "

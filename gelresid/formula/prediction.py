@@ -52,6 +52,7 @@ def complete_rows(equation: Equation, tree: Node, table: Table) -> Evaluator:
 
 def predict(equation: Equation, params: FloatArray, newdata: frames.Data) -> pd.Series:
     """Evaluate the right side on new rows; those with missing values give NaN."""
+    equation.require_unswept("predict() on new rows")
     require_row_wise(equation, equation.right, params)
     table = new_table(equation, newdata)
     evaluator, result = complete_rows(equation, equation.right, table), np.full(len(table), np.nan)

@@ -40,12 +40,14 @@ class ResolvedModel:
     is_linear: bool = False
     notes: tuple[str, ...] = ()
     lists_all: bool = False
+    left: Node | None = None
 
     @property
     def variables(self) -> list[Node]:
         """List what must have a value in each row that is used."""
         indexed = [node for index in self.indexes for node in index.terms.variables]
-        return [self.residual, *indexed, *self.instruments.variables, *self.extras]
+        sides = [side for side in (self.left, self.right) if side is not None]
+        return [*sides, *indexed, *self.instruments.variables, *self.extras]
 
 
 class Indexes:
@@ -227,8 +229,13 @@ def resolve_extras(extras: Sequence[str], scope: Scope) -> ResolvedModel:
     return ResolvedModel([], nodes, scope.residual)
 
 
-def resolve_model(parts: Parts, extras: Sequence[str], scope: Scope) -> ResolvedModel:
-    """Resolve a formula and its extra moments, telling lists of terms from arithmetic."""
+def resolve_model(
+    parts: Parts, extras: Sequence[str], scope: Scope, swept: bool = False
+) -> ResolvedModel:
+    """Resolve a formula and its extra moments, telling lists of terms from arithmetic.
+
+    A residual from which effects will be ``swept`` has no tree, as it is not a row's own.
+    """
     if clashes := [name for name in scope.parameters if name in scope.table.columns]:
         raise FormulaError(
             f"{checks.listing(clashes)} is both a parameter and a column of the data. Rename one. "
@@ -255,7 +262,9 @@ def resolve_model(parts: Parts, extras: Sequence[str], scope: Scope) -> Resolved
         right = indexes.add(regressors)
     if parts.instruments is not None:
         instruments = Expander(scope, instruments).expand(parts.instruments)
-    scope.residual = Residual("resid", Apply("resid", listed("-"), (left, right)))
+    scope.residual = Residual(
+        "resid", None if swept else Apply("resid", listed("-"), (left, right))
+    )
     nodes = [resolve_text(text, scope, scope.table.legacy) for text in extras]
     _require_used(scope)
     return ResolvedModel(
@@ -267,4 +276,5 @@ def resolve_model(parts: Parts, extras: Sequence[str], scope: Scope) -> Resolved
         is_linear,
         tuple(notes),
         parts.instruments is not None,
+        left,
     )

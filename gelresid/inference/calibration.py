@@ -121,7 +121,7 @@ class Ratio:
                 ]
             )
         excess = minima[:, 0] - minima[:, 1:].sum(axis=1)
-        return 2 * excess.clip(0) / self.fit.sampling.overlap
+        return 2 * excess.clip(0) / self.fit.sampling.window
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def with_jackknife(fit: Fit) -> Fit:
     work = partial(_left_out, fit, batched(fit))
     params = np.vstack(list(run_pieces(work, pieces, sizes, n_jobs=1, label="jackknife")))
     gaps = params - fit.plain_probs @ params
-    covariance = (sampling.size - 1) * (gaps.T * fit.plain_probs) @ gaps
+    covariance = (sampling.size - 1) * sampling.overlap * (gaps.T * fit.plain_probs) @ gaps
     if failures := int(np.isnan(params).any(axis=1).sum()):
         noun = "cluster" if sampling.clustered else "row"
         message = (

@@ -39,7 +39,7 @@ def caution(fit: Fit) -> str | None:
             "cluster"
             if sampling.clustered
             else "row"
-            if sampling.overlap == 1
+            if sampling.window == 1
             else "independent window"
         )
         cause = (

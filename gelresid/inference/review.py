@@ -30,13 +30,13 @@ class Review:
 def reviewed(built: BuiltModel, fit: Fit) -> Review:
     """Look a fit over."""
     probs = fit.row_probs / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
-    notes = [*built.notes, *fit.notes, *_settings(fit)]
+    notes = [*built.notes, *built.remarks, *fit.notes, *_settings(fit)]
     roles = instrumentation(built)
     if roles and roles.instrumented and roles.by_factors and built.equation.model.lists_all:
         notes.append(
             f"What follows '|' is a list of instruments, so {checks.listing(roles.excluded)} "
             f"instruments {checks.listing(roles.instrumented)}. For fixed effects, put the factor "
-            "among the regressors."
+            "among the regressors, or in absorb=."
         )
     if fit.convergence.converged:
         notes += [*filter(None, [caution(fit)]), *_probabilities(fit), *_evidence(fit)]

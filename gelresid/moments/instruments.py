@@ -36,7 +36,7 @@ class Instruments:
 def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instruments:
     """Orthonormalise a design in its own memory, dropping the later of redundant columns."""
     require_rows(sampling.n_rows, len(design.names), "moment")
-    whitening = whiten(design.matrix, sampling.row_weights)
+    whitening = whiten(design.matrix, sampling.row_weights, design.tolerance)
     note = None
     if whitening.dependent:
         note = (

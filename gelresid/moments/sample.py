@@ -1,6 +1,6 @@
 """The rows that a model uses, and the units that they make."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -32,14 +32,20 @@ def choose_sample(
     table: Table,
     needed: list[Node],
     masks: Mapping[str, BoolArray] | None = None,
+    narrow: Callable[[Rows, Sampling, Evaluator], Rows] | None = None,
 ) -> tuple[Specification, Rows, Sampling, Evaluator]:
     """Keep the rows in which all that is ``needed`` has a value, and that no mask marks.
 
-    The specification comes back with our own copies of any arrays in it.
+    A model kind may ``narrow`` those further. The specification comes back with our own copies of
+    any arrays in it.
     """
     given, everywhere = SamplingColumns.read(table, spec.sampling), Evaluator(table)
     rows = given.select(everywhere.missing.by_variable(needed) | dict(masks or {}), spec.missing)
-    sampling, notes = given.sampling(rows), given.blank_labels(rows)
+    sampling = given.sampling(rows)
+    if narrow is not None:
+        fewer = narrow(rows, sampling, everywhere.afresh(rows.positions))
+        rows, sampling = fewer, sampling if fewer is rows else given.sampling(fewer)
+    notes = given.blank_labels(rows)
     if spec.smoothing is not None:
         sampling, gaps = _as_series(table, rows, sampling)
         if gaps:

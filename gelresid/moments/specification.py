@@ -34,6 +34,18 @@ class Specification:
     exog: list[str] | None = None
     panel: Panel | None = None
     legacy: bool = False
+    absorb: str | None = None
+
+
+def _read_absorb(absorb: object) -> str | None:
+    """Take a list of terms as text, or a list of such texts."""
+    texts = [] if absorb is None else checks.as_list(absorb)
+    if not all(isinstance(text, str) and text.strip() for text in texts):
+        raise FormulaError(
+            f"absorb must name factors, as in absorb='state + year', not {absorb!r:.60}. Put an "
+            "array of labels in the data."
+        )
+    return " + ".join(texts) or None
 
 
 def specify(
@@ -49,6 +61,7 @@ def specify(
     missing: str = "drop",
     panel: object = None,
     time: object = None,
+    absorb: str | Iterable[str] | None = None,
 ) -> Specification:
     """Check the arguments that need no data."""
     extras = [] if extra_moments is None else checks.as_list(extra_moments)
@@ -67,6 +80,7 @@ def specify(
         read_smoothing(smooth),
         checks.choice(missing, ("drop", "raise"), "missing"),
         panel=read_panel(panel, time),
+        absorb=_read_absorb(absorb),
     )
 
 
@@ -75,7 +89,8 @@ class BuiltModel:
     """A model built on its data; ``data`` is our own copy, and ``notes`` are its warnings.
 
     ``instruments`` is None unless the formula lists some, and ``columns`` names those of the data
-    that the model reads.
+    that the model reads. ``facts`` and ``remarks`` are what a summary says of its kind, above the
+    tables and below.
     """
 
     specification: Specification
@@ -86,6 +101,8 @@ class BuiltModel:
     notes: Mapping[str, type[GELWarning]]
     instruments: Instruments | None = None
     columns: list[str] = field(default_factory=list)
+    facts: Mapping[str, str] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
 
     @property
     def title(self) -> str:

@@ -153,7 +153,7 @@ class WildNull:
             change = self.values * np.repeat([0.0, -2.0], len(own))
             changes = np.broadcast_to(change, (count, *change.shape))
             return WildSamples(changes, np.hstack([own - flipped, flipped]))
-        if sampling.overlap == 1:
+        if sampling.window == 1:
             flips = rng.random((count, sampling.n_units)) < 0.5
             return WildSamples(self.values * (-2.0 * flips[:, None]), None)
         rows = self.problem.rows(self.params).values
@@ -164,7 +164,7 @@ class WildNull:
     def _runs(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Mark runs of consecutive periods, cut at a random offset, as flipped or not."""
         sampling = self.problem.sampling
-        length = round(_WINDOWS_A_RUN * sampling.overlap)
+        length = round(_WINDOWS_A_RUN * sampling.window)
         runs = (sampling.periods + rng.integers(length, size=(count, 1))) // length
         flips = rng.random((count, sampling.n_rows // length + 2)) < 0.5
         return np.take_along_axis(flips, runs, axis=1)

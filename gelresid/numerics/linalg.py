@@ -90,7 +90,7 @@ def singular_direction(matrix: FloatArray) -> FloatArray | None:
     return vectors[:, 0] if values[0] < 1e-13 else None
 
 
-def independent_columns(matrix: FloatArray) -> list[int]:
+def independent_columns(matrix: FloatArray, tolerance: float = RANK_TOLERANCE) -> list[int]:
     """List the columns that are not combinations of earlier ones."""
     kept: list[int] = []
     basis = np.zeros((len(matrix), min(matrix.shape)))
@@ -99,7 +99,7 @@ def independent_columns(matrix: FloatArray) -> list[int]:
         own = column - used @ (used.T @ column)
         own -= used @ (used.T @ own)
         length = np.linalg.norm(own)
-        if len(kept) < len(matrix) and length > RANK_TOLERANCE * np.linalg.norm(column):
+        if len(kept) < len(matrix) and length > tolerance * np.linalg.norm(column):
             basis[:, len(kept)] = own / length
             kept.append(position)
     return kept
@@ -136,7 +136,9 @@ class Whitening:
         return result
 
 
-def whiten(variables: FloatArray, weights: FloatArray | None = None) -> Whitening:
+def whiten(
+    variables: FloatArray, weights: FloatArray | None = None, tolerance: float = RANK_TOLERANCE
+) -> Whitening:
     """Find an orthonormal basis for the variables, leaving out the later of dependent ones."""
     root_total = np.sqrt(variables.shape[1] if weights is None else weights.sum())
     gram = cross(variables, variables, weights)
@@ -144,7 +146,7 @@ def whiten(variables: FloatArray, weights: FloatArray | None = None) -> Whitenin
     if lower is not None and (lower.diagonal() > _WELL_CONDITIONED * gram.diagonal() ** 0.5).all():
         return Whitening(list(range(len(gram))), invert_lower(lower) * root_total, {})
     factor = triangular_factor(variables, weights)
-    kept = independent_columns(factor)
+    kept = independent_columns(factor, tolerance)
     orthogonal, upper = np.linalg.qr(factor[:, kept])
     signs = np.sign(upper.diagonal())
     inverse = invert_lower(upper.T)

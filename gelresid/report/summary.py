@@ -39,6 +39,7 @@ def _preamble(review: Review) -> list[str]:
         "Panel" if spec.panel and spec.panel.unit else "Time": spec.panel
         and _some(spec.panel.names),
         "Extra moments": ", ".join(spec.extra_moments),
+        **built.facts,
     }
     return [f"{label}: {text}" for label, text in lines.items() if text]
 
@@ -50,6 +51,8 @@ def _facts(review: Review) -> Table:
     extra: dict[str, str] = {}
     if rows.n_weightless:
         extra["Dropped (zero weight):"] = _count(rows.n_weightless)
+    if rows.n_singletons:
+        extra["Dropped (singletons):"] = _count(rows.n_singletons)
     kinds = {"sampling": sampling.weights, "frequency": sampling.copies}
     if weights := [kind for kind, values in kinds.items() if values is not None]:
         extra["Weights:"] = ", ".join(weights)

@@ -21,7 +21,7 @@ class Distributions(Estimates):
     def _target(self, expr: str | None, weighted: bool) -> Target:
         equation = self._built.equation
         if expr is None:
-            return Target.of(self._fit, equation.residual, "residual", weighted)
+            return Target.of_residual(self._fit, equation, weighted)
         return Target.of(self._fit, equation.expression(expr, caller_variables()), expr, weighted)
 
     @known_keywords()

@@ -145,8 +145,8 @@ class Estimates(Card):
 
     @property
     def df_resid(self) -> int:
-        """``nobs`` less the number of free parameters."""
-        return self.nobs - self._fit.region.n_free
+        """``nobs`` less the number of free parameters and absorbed effects."""
+        return self.nobs - self._fit.region.n_free - self._fit.sampling.absorbed
 
     # Rows
 

@@ -195,5 +195,6 @@ class Outcomes(Distributions):
         >>> res.independence_test(seed=0).pvalue < 0.01
         True
         """
+        self._built.equation.require_unswept("The test of independence")
         dependence = dependence_of(self._built, self._target(None, True))
         return independence_test(dependence, reps, seed, n_jobs)

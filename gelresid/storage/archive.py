@@ -18,7 +18,7 @@ from gelresid.storage.npy import read_array
 from gelresid.version import __version__
 
 FORMAT = "gelresid-result"
-VERSION = 2
+VERSION = 3
 MANIFEST = "manifest.json"
 
 

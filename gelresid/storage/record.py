@@ -32,6 +32,7 @@ def _model(spec: Specification, convert: Converter) -> dict[str, Any]:
         "exog": spec.exog,
         "panel": spec.panel and [spec.panel.unit, spec.panel.period],
         "legacy": spec.legacy,
+        "absorb": spec.absorb,
     }
 
 

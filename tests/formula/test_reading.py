@@ -15,7 +15,6 @@ from gelresid import (
     GELWarning,
     IdentificationWarning,
     InputError,
-    UnsupportedError,
     datasets,
 )
 from tests.compare import assert_close, assert_regression, assert_same_fit
@@ -190,11 +189,6 @@ def test_fixests_form_and_the_dot(mixed, formula):
     result = GELModel(formula, mixed).fit()
     assert_close(result.params, peer.params[result.params.index])
     assert_close(result.bse, peer.std_errors[result.params.index])
-
-
-def test_absorbed_effects_are_refused_by_name(mixed):
-    with pytest.raises(UnsupportedError, match=r"Fixed effects \(g \+ k\).*C\(state\)"):
-        GELModel("y ~ w | g + k | x ~ z", mixed)
 
 
 def test_offsets(mixed):

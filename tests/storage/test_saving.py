@@ -174,8 +174,8 @@ def test_bad_files(result, path):
         with pytest.raises(StorageError, match="truncated or damaged"):
             gelresid.load(path)
     result.save(path)
-    rewrite(path, '"version": 2', '"version": 3')
-    with pytest.raises(StorageError, match="version 3, newer.*Upgrade"):
+    rewrite(path, '"version": 3', '"version": 4')
+    with pytest.raises(StorageError, match="version 4, newer.*Upgrade"):
         gelresid.load(path)
 
 

@@ -1,0 +1,189 @@
+"""Builds a model whose fixed effects are swept out of every variable."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gelresid import checks
+from gelresid.data.absorbing import Absorber, crossed, find_singletons
+from gelresid.data.rows import Rows, narrowed
+from gelresid.data.sampling import Sampling
+from gelresid.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    IdentificationWarning,
+    UnsupportedError,
+)
+from gelresid.expressions import factors, jets
+from gelresid.expressions.evaluator import Evaluator
+from gelresid.expressions.expression import Differentiable, Exact, Fixed, Input
+from gelresid.expressions.jets import Jet
+from gelresid.expressions.validation import require_defined
+from gelresid.formula.design import Design
+from gelresid.formula.equation import Equation, Sweep
+from gelresid.formula.expansion import Expander
+from gelresid.formula.grammar import Parts, parse_effects
+from gelresid.formula.indexes import list_parameters, orthonormalise
+from gelresid.formula.resolved import resolve_model
+from gelresid.formula.scope import Scope
+from gelresid.formula.terms import TermList
+from gelresid.formula.tokens import tokenize
+from gelresid.moments import assembly
+from gelresid.moments.instruments import require_no_singleton
+from gelresid.moments.sample import choose_sample
+from gelresid.moments.specification import BuiltModel, Specification
+from gelresid.numerics.arrays import IntArray
+
+KIND = "a model with absorbed effects"
+# With more effects than this for each row, the residuals are visibly unlike the errors.
+_SHORT = 0.05
+
+
+@dataclass(frozen=True)
+class _Within:
+    """Removes the effects from a value and from its derivatives."""
+
+    absorber: Absorber
+    size: int
+
+    def __call__(self, jet: Jet) -> Jet:
+        def swept(values: object) -> object:
+            return self.absorber(np.broadcast_to(np.asarray(values, dtype=float), self.size))
+
+        first = {key: swept(slope) for key, slope in jet.first.items()}
+        return Jet(swept(jet.value), first, {key: swept(bend) for key, bend in jet.second.items()})
+
+
+def _read_effects(spec: Specification, parts: Parts, scope: Scope) -> TermList:
+    if spec.absorb is not None and parts.absorbed is not None:
+        raise FormulaError("The effects are given twice. Use absorb= or the formula's middle part.")
+    syntax = parts.absorbed or parse_effects(tokenize(str(spec.absorb)))
+    if any(piece.kind == "binary" and piece.value == "**" for piece in syntax.walk()):
+        raise FormulaError("To absorb the crossing of two factors write 'state:year', not '^'.")
+    effects = Expander(scope).expand(syntax)
+    if not effects.terms or effects.offsets:
+        raise FormulaError("absorb must list factors and nothing else, as in 'state + year'.")
+    return effects
+
+
+def _codes(effects: TermList, evaluator: Evaluator) -> dict[str, IntArray]:
+    """Number the levels of each term; every variable counts as a factor."""
+    coded = {node: factors.as_factor(evaluator.value(node)) for node in effects.factors}
+    for node, factor in coded.items():
+        if len(factor.codes) != evaluator.size or factor.codes.min() < 0:
+            raise DataError(f"The absorbed factor {node.label!r} needs a label in every row.")
+        levels = factor.levels[:1000]
+        if len(levels) > 100 and all(isinstance(level, float) for level in levels):
+            raise DataError(
+                f"{node.label!r} has {len(factor.levels):,} fractional values, so it is hardly a "
+                "factor, and slopes cannot be absorbed. Make it a regressor, or convert it to text."
+            )
+    return {t.label: crossed([coded[node].codes for node in t.factors]) for t in effects.terms}
+
+
+def _describe(absorber: Absorber, sampling: Sampling) -> tuple[list[str], list[str]]:
+    """Say how the effects enter the standard errors, and what is doubtful about that."""
+    if not sampling.clustered:
+        lost, first = f"{absorber.rank:,} degrees of freedom", next(iter(absorber.factors))
+        remark = f"Standard errors and tests allow for the {lost} that the effects take."
+        advice = f" If errors are correlated within a level, give groups={first!r}."
+        return [remark + advice * (sampling.smoothing is None)], []
+    owners = sampling.matrix.tocsc().indices
+    spanning = {}
+    for name, codes in absorber.factors.items():
+        last = np.empty(absorber.levels[name], owners.dtype)
+        last[codes] = owners
+        if (last[codes] != owners).any():
+            spanning[name] = absorber.levels[name]
+    if (share := sum(spanning.values()) / sampling.nobs) <= 2 * _SHORT:
+        return [], []
+    return [], [
+        f"The levels of {checks.listing(spanning)} cut across the clusters, and take {share:.0%} "
+        "of the degrees of freedom, so the standard errors are too small. Cluster on that factor."
+    ]
+
+
+def _caveat(absorber: Absorber, sampling: Sampling) -> str | None:
+    if (share := absorber.rank / sampling.nobs) <= _SHORT:
+        return None
+    return (
+        f"This is the distribution of the residuals within the levels of "
+        f"{' and '.join(absorber.factors)}, which is not that of the errors. With {1 / share:.3g} "
+        f"rows for each effect, they have about {np.sqrt(1 - share):.0%} of the errors' spread, "
+        "and are dependent and nearer to normal."
+    )
+
+
+def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> BuiltModel:
+    """Build a model that is linear on its right side, with the effects removed from both sides."""
+    effects = _read_effects(spec, parts, scope)
+    model = resolve_model(parts, spec.extra_moments, scope, swept=True)
+    left = assembly.moved_left(model, KIND)
+    if any(part is model.residual for extra in model.extras for part in extra.walk()):
+        raise UnsupportedError(
+            "With absorbed effects an extra moment cannot use resid, whose moments are not the "
+            "errors'. For another instrument, list it after '|'."
+        )
+    found: dict[str, IntArray] = {}
+
+    def without_singletons(rows: Rows, sampling: Sampling, evaluator: Evaluator) -> Rows:
+        found.update(_codes(effects, evaluator))
+        if not (alone := find_singletons(list(found.values()), sampling.copies)).any():
+            return rows
+        if alone.all():
+            raise DataError(
+                f"Every row is alone at some level of {checks.listing(found)}, so the effects fit "
+                "the data exactly. Absorb coarser factors."
+            )
+        found.update({name: crossed([codes[~alone]]) for name, codes in found.items()})
+        return narrowed(rows, ~alone, n_singletons=int(alone.sum()))
+
+    needed = [*model.variables, *effects.variables]
+    spec, rows, sampling, evaluator = choose_sample(
+        spec, scope.table, needed, None, without_singletons
+    )
+    absorber = Absorber(found, sampling.row_weights)
+    sampling, cause = (
+        replace(sampling, absorbed=absorber.rank),
+        f"The effects of {' and '.join(found)} absorb",
+    )
+    notes = {}
+
+    def swept(terms: TermList) -> Design:
+        design, gone = assembly.without_constant(terms, evaluator, absorber, evaluator.size)
+        if terms is model.indexes[0].terms:
+            assembly.require_kept(gone, cause)
+        elif gone:
+            notes[f"{cause} the instrument {checks.listing(gone)}."] = IdentificationWarning
+        if sampling.nobs - absorber.rank <= len(design.names):
+            raise DataError(
+                f"The effects leave {checks.counted(sampling.nobs - absorber.rank, 'degree')} of "
+                f"freedom for {checks.counted(len(design.names), 'column')}. Absorb fewer factors."
+            )
+        return design
+
+    indexes = [orthonormalise(swept(model.indexes[0].terms), sampling.row_weights, None)]
+    parameters = list_parameters(indexes, spec.params)
+    equation = Equation(model, rows, evaluator, parameters, indexes, scope.variables.borrowed)
+    assert model.left is not None
+    response = equation.compile(left)
+    require_defined(response, parameters.start, f"The left side of {spec.formula!r}")
+    within: Differentiable = Exact(_Within(absorber, evaluator.size), (response.root,))
+    if not response.root.inputs:
+        within = Fixed(absorber(response.values(parameters.start)))
+    label = "residual within the effects"
+    sweep = Sweep(KIND, label, equation.compile(model.left).root, _caveat(absorber, sampling), True)
+    equation = replace(equation, own_residual=Exact(jets.subtract, (within, Input(0))), sweep=sweep)
+    equation.check_residual(f"residual of {spec.formula!r}")
+    instruments = assembly.instruments_of(equation, sampling, swept)
+    require_no_singleton(instruments, sampling, rows.index)
+    built = assembly.single_equation(spec, parts, equation, sampling, instruments)
+    remarks, doubts = _describe(absorber, sampling)
+    levels = ", ".join(f"{name} ({count:,} levels)" for name, count in absorber.levels.items())
+    return replace(
+        built,
+        notes={**notes, **built.notes, **dict.fromkeys(doubts, DataWarning)},
+        facts={"Absorbed": levels},
+        remarks=tuple(remarks),
+    )
