@@ -138,11 +138,13 @@ class Dependence:
         """Give each unit's influence on them, scaled so that their errors are its signed sum."""
         fit, sampling = self.target.fit, self.target.fit.sampling
         products = self._aspects[0][:, None] * self.features
-        products -= self._plain[..., None]
+        # They are not centred: under the null their mean is zero, and centring rejects too often.
         total = sampling.to_units(products.reshape(-1, sampling.n_rows))
         total /= fit.plain_probs @ sampling.extents
         total -= self._pulls @ fit.regular.plain.influence @ fit.units.values
-        total *= np.sqrt(sampling.overlap) / sampling.size
+        # Centring and the moments each take a degree of freedom.
+        spare = max(sampling.effective_size - len(fit.problem.names) - 1, 1.0)
+        total /= np.sqrt(sampling.size * spare)
         return self._damped(total)
 
     @property

@@ -12,7 +12,7 @@ from tests.samples import IHS, IV, iv_frame, iv_sample, serial_sample
 from tests.studies.harness import draws, percent, show, simulate
 
 # Seeds below this one are left for trying things out.
-FIRST_SEED, REPS = 100_000, 199
+FIRST_SEED, REPS = 200_000, 199
 ERRORS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "χ²(4)": lambda rng, n: (rng.chisquare(4, n) - 4) / np.sqrt(8),
