@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ParamSpec, Protocol, TypeAlias, TypedDict, TypeVar
+from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, TypedDict, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -45,6 +45,7 @@ class KindOptions(TypedDict, total=False):
     """The keywords that make a formula another kind of model."""
 
     absorb: str | Iterable[str] | None
+    dynamic: Literal["difference", "system"] | None
 
 
 class ArrayOptions(ModelOptions, KindOptions, total=False):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TypeVar, Unpack
+from typing import Literal, TypeVar, Unpack
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -69,6 +69,9 @@ class GELModel(Card):
     absorb : str, optional
         Factors whose fixed effects are removed, as in ``"state + year"``; ``:`` crosses them. The
         model then has no intercept.
+    dynamic : {"difference", "system"}, optional
+        Fits a panel with an effect for each unit, as Arellano and Bond or Blundell and Bond do.
+        The formula is in levels, with instruments such as ``gmm(y, 2:4)``.
 
     Examples
     --------
@@ -97,6 +100,7 @@ class GELModel(Card):
         panel: tuple[str, str] | None = None,
         time: str | None = None,
         absorb: str | Iterable[str] | None = None,
+        dynamic: Literal["difference", "system"] | None = None,
     ) -> None:
         if not isinstance(formula, str):
             raise FormulaError(
@@ -116,6 +120,7 @@ class GELModel(Card):
             panel=panel,
             time=time,
             absorb=absorb,
+            dynamic=dynamic,
         )
         self._built = build_model(specification, data, caller_variables())
 

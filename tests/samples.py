@@ -100,3 +100,12 @@ def panel_sample(seed, units, periods):
     x = (z1 + z2 + error + noise) / 2
     columns = {"y": 2 * x + w + effects + error, "x": x, "w": w, "z1": z1, "z2": z2}
     return pd.DataFrame({"id": unit, "t": period, **columns})
+
+
+def dynamic_sample(seed, units, periods=6, persistence=0.5):
+    """Draw a stationary panel: y is persistence times its lag, plus x, an effect and an error."""
+    rng = np.random.default_rng(seed)
+    x, error = rng.normal(size=(2, units, periods + 50))
+    y = signal.lfilter([1], [1, -persistence], x + error + rng.normal(size=(units, 1)))
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    return pd.DataFrame({"id": unit, "t": period, "y": y[:, 50:].ravel(), "x": x[:, 50:].ravel()})

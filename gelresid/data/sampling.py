@@ -85,6 +85,11 @@ class Sampling:
         return self.size / self.overlap
 
     @cached_property
+    def owners(self) -> IntArray:
+        """Give each row's unit, unless the rows are smoothed."""
+        return np.arange(self.n_rows) if self.matrix is None else self.matrix.tocsc().indices
+
+    @cached_property
     def extents(self) -> FloatArray:
         """Give each unit's total weight of rows."""
         return self.to_units(np.ones(self.n_rows))

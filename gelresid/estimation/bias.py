@@ -9,6 +9,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.surface import sag
 from gelresid.exceptions import UnsupportedError
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.linalg import invert
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def _gmm_shift(fit: Fit, terms: Asymptotics) -> FloatArray:
     shift = -terms.sigma @ transposed
     if fit.two_stage:
         # The weight matrix inherits the error of an inefficient first step.
-        first = Asymptotics(terms.mean, terms.jacobian, np.eye(units.width), free)
+        first = Asymptotics(terms.mean, terms.jacobian, invert(fit.problem.first_weight()), free)
         excess = first.influence - terms.influence
         traces = sum((units.slopes(row)[j] for j, row in enumerate(excess)), np.zeros(units.size))
         shift -= terms.influence @ (_jacobians_times(fit, excess) + units.total(probs * traces))

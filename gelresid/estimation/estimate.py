@@ -12,6 +12,7 @@ from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_c
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
+from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.search import Exploration, Outcome, search
@@ -115,9 +116,9 @@ def first_step_of(
     problem: Problem, region: Region, candidates: list[FloatArray]
 ) -> tuple[FloatArray, bool]:
     """Give two-stage least squares, or CUE where that is undefined or runs away."""
-    if problem.instrumental:
-        run = starts.fixed_weight_run(problem, region, candidates[-1], 1e-9)
-        two_stage = FixedWeight(problem, np.eye(len(problem.names)))
+    if problem.two_stage:
+        two_stage = FixedWeight(problem, problem.first_weight())
+        run = descend(two_stage, region, candidates[-1], 60, 1e-9)
         if run is not None and run.status == "iterations":
             run = follow_valley(two_stage, region, run, run.iterations + 15, 1e-9)
         if region.curves:

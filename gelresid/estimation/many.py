@@ -1,7 +1,5 @@
 """Covariances that allow for many moments, in the solver's coordinates."""
 
-import numpy as np
-
 from gelresid.estimation.criteria import Criterion, FixedWeight, Point
 from gelresid.estimation.lagrangian import Derivatives
 from gelresid.numerics import linalg
@@ -39,7 +37,7 @@ def windmeijer(
     bread = _inverse_along(derivatives.hessian, free)
     pull = -bread @ point.units.jacobian(counts).T @ weight @ turn
     jacobian = first.jacobian(counts)
-    own_weight = np.eye(len(weight)) if two_stage else weight
+    own_weight = criterion.problem.first_weight() if two_stage else weight
     influence = _inverse_along(jacobian.T @ own_weight @ jacobian, free) @ jacobian.T @ own_weight
     before, plain = (
         influence @ first.cross(counts) @ influence.T,

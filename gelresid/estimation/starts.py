@@ -129,7 +129,7 @@ def fixed_weight_run(
 
     An ``efficient`` weight also allows for the moments' correlations at the start.
     """
-    weight = np.eye(len(problem.names))
+    weight = problem.first_weight() if problem.instrumental else np.eye(len(problem.names))
     if not problem.instrumental:
         omega = problem.units(start).cross(problem.sampling.frequencies)
         correlations, scale = linalg.unit_diagonal(omega)

@@ -190,7 +190,7 @@ for _name in ("array", "asarray", "ones_like", "zeros_like"):
 _add("np.column_stack", restricted(np.column_stack), takes="values", reach="unknown")
 
 #: The words of the language that are not functions of values: they shape the tree itself.
-SPECIAL_FORMS = ("linear", "lag", "lead", "diff", "Q")
+SPECIAL_FORMS = ("linear", "lag", "lead", "diff", "Q", "gmm", "gradient")
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("T", "TRUE", "True"), True),
     **dict.fromkeys(("F", "FALSE", "False"), False),

@@ -9,6 +9,7 @@ from formulaic.parser import DefaultFormulaParser
 from gelresid import checks, limits
 from gelresid.exceptions import FormulaError, GELWarning, warn
 from gelresid.expressions.nodes import Constant, Node, Parameter, identity
+from gelresid.formula.lagged_levels import read_gmm
 from gelresid.formula.parser import COMPARISONS, Syntax, too_deep
 from gelresid.formula.scope import Scope
 from gelresid.formula.shifts import read_shift
@@ -62,16 +63,22 @@ class Expander:
     """Expands lists of terms.
 
     ``dot`` is what '.' stands for, and ``side`` which side of each ``[x ~ z]`` is taken, if any.
+    Only a list of ``instruments`` may have ``gmm()`` and ``gradient()``.
     """
 
     def __init__(
-        self, scope: Scope, dot: TermList | Sequence[str] = (), side: int | None = 0
+        self,
+        scope: Scope,
+        dot: TermList | Sequence[str] = (),
+        side: int | None = 0,
+        instruments: bool = False,
     ) -> None:
         self.scope, self.dot, self.side = scope, dot, side
         self._numbers: dict[Node | float, int] = {}
         self._keys: list[str | float] = []
         self._offsets: dict[Node, None] = {}
         self._stated: bool | None = None
+        self._instruments, self._generated = instruments, TermList()
 
     def expand(self, *pieces: Syntax) -> TermList:
         """Expand the sum of some lists."""
@@ -89,7 +96,7 @@ class Expander:
         found = TermList(
             tuple(terms), self._stated, tuple(self._offsets), nodes + tuple(self._offsets)
         )
-        return TermList() + found
+        return self._generated + found
 
     def _number(self, item: Node | float) -> int:
         if item not in self._numbers:
@@ -120,6 +127,9 @@ class Expander:
                     )
                 self._offsets[self._variable(piece)] = None
                 continue
+            elif self.scope.is_special(piece, "gmm", "gradient"):
+                self._generate(piece, not crossed and sign * parity > 0)
+                continue
             else:
                 products = self._terms(piece, sign * parity, depth + 1, crossed)
             for product in products:
@@ -130,6 +140,16 @@ class Expander:
             if len(total) > limits.MAX_TERMS:
                 raise _too_many(piece)
         return list(total.values())
+
+    def _generate(self, syntax: Syntax, added: bool) -> None:
+        if not (self._instruments and added):
+            raise _unreadable(syntax, f"{syntax.callee}() can only be added to the instruments.")
+        if syntax.callee == "gmm":
+            self._generated += TermList(lagged=(read_gmm(syntax, self.scope),))
+        elif len(syntax.parts) > 1:
+            raise _unreadable(syntax, "gradient() takes no arguments.")
+        else:
+            self._generated += TermList(gradient=True)
 
     def _terms(self, syntax: Syntax, parity: int, depth: int, crossed: bool) -> list[Product]:
         if depth > limits.MAX_OPERATIONS:

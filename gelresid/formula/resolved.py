@@ -171,15 +171,18 @@ def _declared(scope: Scope, parts: Parts, dot: list[str]) -> tuple[TermList, Ter
     """Give the regressors, instruments and doubts of a formula that names endogenous terms."""
     if parts.endogenous is not None and parts.excluded is not None:
         pairs = [(parts.endogenous, parts.excluded)]
-        regressors, instruments = (Expander(scope, dot).expand(parts.right, p) for p in pairs[0])
+        regressors, instruments = (
+            Expander(scope, dot, instruments=bool(side)).expand(parts.right, piece)
+            for side, piece in enumerate(pairs[0])
+        )
     else:
         pairs = [(piece.parts[0], piece.parts[1]) for piece in parts.brackets]
         regressors, instruments = (
-            Expander(scope, dot, side).expand(parts.right) for side in (0, 1)
+            Expander(scope, dot, side, bool(side)).expand(parts.right) for side in (0, 1)
         )
-    apart = [[Expander(scope).expand(side) for side in pair] for pair in pairs]
+    apart = [[Expander(scope, instruments=True).expand(side) for side in pair] for pair in pairs]
     if (
-        not all(side.intercept for pair in apart for side in pair)
+        not all(side.stated is not False for pair in apart for side in pair)
         and Expander(scope, dot, None).expand(parts.right).intercept
     ):
         raise FormulaError(
@@ -261,7 +264,7 @@ def resolve_model(
             regressors = instruments = Expander(scope, dot).expand(parts.right)
         right = indexes.add(regressors)
     if parts.instruments is not None:
-        instruments = Expander(scope, instruments).expand(parts.instruments)
+        instruments = Expander(scope, instruments, instruments=True).expand(parts.instruments)
     scope.residual = Residual(
         "resid", None if swept else Apply("resid", listed("-"), (left, right))
     )

@@ -24,16 +24,29 @@ class Term:
 
 
 @dataclass(frozen=True)
+class LaggedLevels:
+    """Some ``lags`` of a variable, with a column for each period unless they ``collapse``."""
+
+    label: str
+    variable: Node
+    lags: tuple[int, ...]
+    collapse: bool
+
+
+@dataclass(frozen=True)
 class TermList:
     """Terms by rising order, with any ``offsets``, and all ``variables`` that were written.
 
-    ``stated`` says whether the list asked for an intercept, or against one, or is None.
+    ``stated`` says whether the list asked for an intercept, or against one, or is None. A list of
+    instruments may also have ``lagged`` levels from ``gmm()``, and the ``gradient()``.
     """
 
     terms: tuple[Term, ...] = ()
     stated: bool | None = None
     offsets: tuple[Node, ...] = ()
     variables: tuple[Node, ...] = ()
+    lagged: tuple[LaggedLevels, ...] = ()
+    gradient: bool = False
 
     @property
     def factors(self) -> tuple[Node, ...]:
@@ -43,11 +56,15 @@ class TermList:
     @property
     def intercept(self) -> bool:
         """Tell whether the design has an intercept."""
-        return self.stated is not False
+        return not self.gradient if self.stated is None else self.stated
 
     def same_design(self, other: "TermList") -> bool:
         """Tell whether two lists give the same columns."""
-        return (self.terms, self.intercept) == (other.terms, other.intercept)
+        return (self.terms, self.intercept, self.lagged) == (
+            other.terms,
+            other.intercept,
+            other.lagged,
+        )
 
     def __add__(self, other: "TermList") -> "TermList":
         terms: dict[frozenset[str], Term] = {}
@@ -56,5 +73,10 @@ class TermList:
         ordered = tuple(sorted(terms.values(), key=lambda term: len(term.factors)))
         stated = self.stated if other.stated is None else other.stated
         return TermList(
-            ordered, stated, self.offsets + other.offsets, self.variables + other.variables
+            ordered,
+            stated,
+            self.offsets + other.offsets,
+            self.variables + other.variables,
+            self.lagged + other.lagged,
+            self.gradient or other.gradient,
         )

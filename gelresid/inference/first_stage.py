@@ -33,6 +33,11 @@ def first_stage(fit: Fit) -> pd.DataFrame:
     """
     sampling, parameters = fit.sampling, fit.problem.parameters
     equation = next((b for b in fit.problem.parts if isinstance(b, Instrumented)), None)
+    if not fit.problem.has_first_stage:
+        raise UnsupportedError(
+            "A system of differences and levels has no single first stage. Look at that of "
+            "dynamic='difference', or compare robust_conf_set() with conf_int()."
+        )
     if equation is None:
         raise UnsupportedError(
             "A first stage needs a formula with instruments. For other moments, judge "

@@ -1,5 +1,6 @@
 """Tests of the overidentifying restrictions: all of them, or a suspect few."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.estimation.search import search
 from gelresid.exceptions import ConvergenceError, IdentificationError, InputError, UnsupportedError
-from gelresid.formula.parameters import locate
+from gelresid.formula.parameters import locate, squeeze
 from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.numerics.linalg import invert
@@ -54,7 +55,7 @@ def overid_test(
         return test if calibration is None else calibration.test(Ratio(fit, fit.params), test)
     fit.require_converged("A test of some of the moments")
     names = fit.problem.names
-    suspect = sorted({locate(moment, names, "moment") for moment in checks.as_list(subset)})
+    suspect = sorted({i for wanted in checks.as_list(subset) for i in _matching(wanted, names)})
     if not suspect:
         raise InputError(f"subset must name some of the moments {checks.listing(names)}.")
     if len(suspect) > fit.df_overid:
@@ -71,6 +72,20 @@ def overid_test(
     return (
         test if calibration is None else calibration.test(Ratio(fit, fit.params, fewer=rest), test)
     )
+
+
+def _matching(wanted: object, names: tuple[str, ...]) -> list[int]:
+    """Find a moment by name, or all the columns of a term, or a dynamic system's "levels"."""
+    if wanted not in names:
+        term = re.sub(r",collapse=(True|T)\)$", ")", squeeze(str(wanted)))
+        marked = [
+            position
+            for position, name in enumerate(names)
+            if squeeze(name).startswith(f"{term}[") or (term == "levels" and ")[levels" in name)
+        ]
+        if marked:
+            return marked
+    return [locate(wanted, names, "moment")]
 
 
 def _difference(fit: Fit, suspect: list[int]) -> float:

@@ -17,10 +17,8 @@ from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import solve_batch, solve_multipliers
 from gelresid.estimation.search import attempt_each, other_branches, search
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
-from gelresid.moments.blocks import Instrumented
 from gelresid.moments.evaluated import ProductTable
 from gelresid.moments.problem import Problem
-from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, repeat
 
@@ -76,15 +74,7 @@ def _record(
 
 def _two_stage_anew(problem: Problem, region: Region, start: FloatArray) -> FloatArray:
     """Give two-stage least squares where the instruments are no longer orthonormal."""
-    block, sampling = problem.parts[0], problem.sampling
-    assert isinstance(block, Instrumented)
-    squares = linalg.cross(
-        block.instruments, block.instruments, sampling.row_probs(sampling.frequencies)
-    )
-    weight = linalg.invert(
-        squares if problem.mixing is None else problem.mixing @ squares @ problem.mixing.T
-    )
-    run = descend(FixedWeight(problem, weight), region, start, 60, 1e-9)
+    run = descend(FixedWeight(problem, problem.first_weight(anew=True)), region, start, 60, 1e-9)
     return run.point.params if run is not None and run.converged else start
 
 

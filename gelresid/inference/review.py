@@ -85,7 +85,7 @@ def _evidence(fit: Fit) -> list[str]:
             f"model is in doubt. The {'' if robust else 'standard errors and '}weighted "
             "distributions assume that they hold."
         )
-    if fit.problem.instrumental:
+    if fit.problem.two_stage and fit.problem.has_first_stage:
         strength = first_stage(fit)["f_statistic"]
         if len(weak := strength[np.nan_to_num(strength) < 10]):
             notes.append(

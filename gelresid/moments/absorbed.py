@@ -89,7 +89,7 @@ def _describe(absorber: Absorber, sampling: Sampling) -> tuple[list[str], list[s
         remark = f"Standard errors and tests allow for the {lost} that the effects take."
         advice = f" If errors are correlated within a level, give groups={first!r}."
         return [remark + advice * (sampling.smoothing is None)], []
-    owners = sampling.matrix.tocsc().indices
+    owners = sampling.owners
     spanning = {}
     for name, codes in absorber.factors.items():
         last = np.empty(absorber.levels[name], owners.dtype)
@@ -120,6 +120,8 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     effects = _read_effects(spec, parts, scope)
     model = resolve_model(parts, spec.extra_moments, scope, swept=True)
     left = assembly.moved_left(model, KIND)
+    if model.instruments.lagged:
+        raise UnsupportedError("Absorbing would mix later errors into gmm()'s lags. Use dynamic=.")
     if any(part is model.residual for extra in model.extras for part in extra.walk()):
         raise UnsupportedError(
             "With absorbed effects an extra moment cannot use resid, whose moments are not the "

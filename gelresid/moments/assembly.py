@@ -19,6 +19,7 @@ from gelresid.formula.resolved import IndexTerms, ResolvedModel
 from gelresid.formula.terms import TermList
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.instruments import Instruments, orthonormalise_instruments
+from gelresid.moments.lagged_levels import Lags, appended
 from gelresid.moments.problem import Problem
 from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.numerics.arrays import FloatArray
@@ -46,6 +47,8 @@ def build_indexes(
 
 def moved_left(model: ResolvedModel, kind: str) -> Node:
     """Give the left side less any offsets, in a model whose only index is its right side."""
+    if model.instruments.gradient:
+        raise UnsupportedError(f"In {kind} gradient() is just the regressors. List them instead.")
     if not model.is_linear or len(model.indexes) > 1:
         raise UnsupportedError(
             f"In {kind} the right side must be a list of terms, and only the left may have "
@@ -84,6 +87,13 @@ def require_kept(gone: list[str], cause: str) -> None:
             f"{cause} {checks.listing(gone)}, which leaves no variation to estimate a coefficient "
             "from. Remove it from the formula, or interact it with something that varies."
         )
+
+
+def instrument_design(terms: TermList, evaluator: Evaluator) -> Design:
+    """Build the design of some instruments, with the columns of any ``gmm()``."""
+    design = build_design(terms, evaluator)
+    lagged = [Lags(term, evaluator).levels(evaluator.rows) for term in terms.lagged]
+    return appended(design, lagged) if lagged else design
 
 
 def instruments_of(equation: Equation, sampling: Sampling, design: Designer) -> Instruments:

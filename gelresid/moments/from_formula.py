@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 from gelresid.data import frames
-from gelresid.formula.design import build_design
 from gelresid.formula.equation import Equation
 from gelresid.formula.grammar import parse_formula
 from gelresid.formula.indexes import list_parameters
@@ -12,7 +11,13 @@ from gelresid.formula.resolved import resolve_model
 from gelresid.formula.scope import Scope
 from gelresid.formula.variables import Variables
 from gelresid.moments.absorbed import with_absorbed_effects
-from gelresid.moments.assembly import build_indexes, instruments_of, single_equation
+from gelresid.moments.assembly import (
+    build_indexes,
+    instrument_design,
+    instruments_of,
+    single_equation,
+)
+from gelresid.moments.dynamic import as_dynamic_panel
 from gelresid.moments.instruments import require_no_singleton
 from gelresid.moments.sample import choose_sample, make_table
 from gelresid.moments.specification import BuiltModel, Specification
@@ -23,6 +28,8 @@ def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltM
     assert spec.formula is not None
     parts = parse_formula(spec.formula, spec.instruments, spec.legacy)
     scope = Scope(make_table(spec, frames.snapshot(data)), spec.params, variables)
+    if spec.dynamic is not None:
+        return as_dynamic_panel(spec, parts, scope)
     if spec.absorb is not None or parts.absorbed is not None:
         return with_absorbed_effects(spec, parts, scope)
     model = resolve_model(parts, spec.extra_moments, scope)
@@ -31,6 +38,8 @@ def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltM
     parameters = list_parameters(indexes, spec.params)
     equation = Equation(model, rows, evaluator, parameters, indexes, variables.borrowed)
     equation.check_residual(f"residual of {spec.formula!r}")
-    instruments = instruments_of(equation, sampling, partial(build_design, evaluator=evaluator))
+    instruments = instruments_of(
+        equation, sampling, partial(instrument_design, evaluator=evaluator)
+    )
     require_no_singleton(instruments, sampling, rows.index)
     return single_equation(spec, parts, equation, sampling, instruments)

@@ -61,7 +61,7 @@ def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd
     matrix = instruments.matrix
     leverage = np.einsum("ij,ij->j", matrix, matrix)
     leverage *= sampling.base_probs
-    owners = sampling.matrix.tocsc().indices if sampling.clustered else None
+    owners = sampling.owners if sampling.clustered else None
     if owners is not None:
         leverage = np.bincount(owners, leverage) * (sampling.n_units > len(matrix))
     for unit in np.flatnonzero(leverage > 1 - 1e-8):

@@ -5,15 +5,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
 from gelresid.moments.evaluated import Evaluated, Mapped, Product, ProductTable, Rebased, Stacked
 from gelresid.moments.stages import Stage, order_stages
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray, IntArray
 
 _MOST_CELLS = 30_000_000
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    """Two-step GMM's first weight, as the inverse of the cross-product of ``root``.
+
+    Each column of that belongs to the unit in ``owners``.
+    """
+
+    root: FloatArray
+    owners: IntArray
 
 
 @dataclass(frozen=True)
@@ -23,6 +36,8 @@ class Problem:
     The solver's moments are ``mixing`` times those of the ``blocks``, one after another,
     and equally ``basis`` times the user's, whose
     names are ``names``. ``remedy`` is advice for a model with too few moments.
+    ``first_step`` replaces the weight of two-stage least squares, and a model whose instruments
+    mix rows has no first stage.
     """
 
     blocks: tuple[Block, ...]
@@ -32,6 +47,8 @@ class Problem:
     parameters: Parameters
     mixing: FloatArray | None = None
     remedy: str = ""
+    first_step: FirstStep | None = None
+    has_first_stage: bool = True
 
     @cached_property
     def parts(self) -> tuple[MomentBlock, ...]:
@@ -82,6 +99,28 @@ class Problem:
         return len(self.parts) == 1 and self.parts[0].instrumental
 
     @property
+    def two_stage(self) -> bool:
+        """Tell whether every moment is some residual times an instrument."""
+        return bool(self.parts) and all(block.instrumental for block in self.parts)
+
+    def first_weight(self, anew: bool = False) -> FloatArray:
+        """Give the weight of two-stage least squares; ``anew`` takes it from the units' counts."""
+        sampling, counts = self.sampling, self.sampling.frequencies
+        if self.first_step is not None:
+            root, owners = self.first_step.root, self.first_step.owners
+            squares = linalg.cross(root, root, counts[owners] if anew else None)
+        elif anew:
+            blocks = (block.instruments for block in self.parts if isinstance(block, Instrumented))
+            squares = block_diag(*(linalg.cross(z, z, sampling.row_probs(counts)) for z in blocks))
+        elif self.instrumental:
+            return np.eye(len(self.names))
+        else:
+            squares = np.eye(sum(block.width for block in self.parts))
+        return linalg.invert(
+            squares if self.mixing is None else self.mixing @ squares @ self.mixing.T
+        )
+
+    @property
     def numerical(self) -> bool:
         """Tell whether any moment comes from a function of the user's."""
         return any(block.numerical for block in self.parts)
@@ -106,7 +145,8 @@ class Problem:
     def without(self, dropped: Sequence[int]) -> "Problem":
         """Leave out some of the user's moments, keeping the rest orthonormal."""
         kept = [position for position in range(len(self.names)) if position not in dropped]
-        block = self.parts[0] if self.instrumental and self.mixing is None else None
+        plain = self.instrumental and self.mixing is None and self.first_step is None
+        block = self.parts[0] if plain else None
         if isinstance(block, Instrumented) and kept == list(range(len(kept))):
             # The basis is triangular, so the leading instruments are orthonormal as they stand.
             block = Instrumented(block.expression, block.instruments[: len(kept)])

@@ -13,6 +13,8 @@ from gelresid.formula.parameters import named_values
 from gelresid.moments.instruments import Instruments
 from gelresid.moments.problem import Problem
 
+_DYNAMIC = ("difference", "system")
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -35,6 +37,7 @@ class Specification:
     panel: Panel | None = None
     legacy: bool = False
     absorb: str | None = None
+    dynamic: str | None = None
 
 
 def _read_absorb(absorb: object) -> str | None:
@@ -62,6 +65,7 @@ def specify(
     panel: object = None,
     time: object = None,
     absorb: str | Iterable[str] | None = None,
+    dynamic: str | None = None,
 ) -> Specification:
     """Check the arguments that need no data."""
     extras = [] if extra_moments is None else checks.as_list(extra_moments)
@@ -81,6 +85,7 @@ def specify(
         checks.choice(missing, ("drop", "raise"), "missing"),
         panel=read_panel(panel, time),
         absorb=_read_absorb(absorb),
+        dynamic=None if dynamic is None else checks.choice(dynamic, _DYNAMIC, "dynamic"),
     )
 
 

@@ -15,6 +15,7 @@ from gelresid.inference.first_stage import first_stage
 from gelresid.inference.functions import Estimate, EstimateTable, estimate_functions
 from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
 from gelresid.inference.resampling import resample
+from gelresid.inference.serial import serial_test
 from gelresid.numerics.parallel import Seed
 from gelresid.results.estimates import Estimates
 
@@ -342,6 +343,32 @@ class Hypotheses(Estimates):
         """
         position = self._fit.problem.parameters.position(name)
         return robust_sets.confidence_set(self._fit, position, alpha, test)
+
+    def serial_test(self, order: int = 2) -> HypothesisTest:
+        """Test a dynamic panel's differenced residuals for serial correlation (Arellano and Bond).
+
+        Differencing itself brings a correlation of order 1. One of order 2 says that the second
+        lags are not valid instruments.
+
+        Parameters
+        ----------
+        order : int
+
+        Returns
+        -------
+        HypothesisTest
+            Its statistic is standard normal. For two-step GMM it uses Windmeijer's covariance.
+
+        Examples
+        --------
+        >>> from gelresid import GELModel, datasets
+        >>> firms = datasets.load("employment")
+        >>> formula = "log(emp) ~ lag(log(emp)) | gmm(log(emp), 2:3)"
+        >>> model = GELModel(formula, firms, panel=("firm", "year"), dynamic="difference")
+        >>> model.fit("gmm").serial_test(2).pvalue > 0.05
+        True
+        """
+        return serial_test(self._built, self._fit, order)
 
     def first_stage(self) -> pd.DataFrame:
         """Give the partial R-squared and robust F of the excluded instruments.

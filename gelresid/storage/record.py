@@ -33,6 +33,7 @@ def _model(spec: Specification, convert: Converter) -> dict[str, Any]:
         "panel": spec.panel and [spec.panel.unit, spec.panel.period],
         "legacy": spec.legacy,
         "absorb": spec.absorb,
+        "dynamic": spec.dynamic,
     }
 
 
