@@ -4,6 +4,7 @@ Each is summed over units, so that twice its value is a test statistic and its H
 inverse covariance matrix.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -87,6 +88,12 @@ class Profile(Criterion):
     def __init__(self, problem: Problem, carrier: Carrier, adjustment: float = 0.0) -> None:
         super().__init__(problem, adjustment)
         self.carrier = carrier
+
+    def of(self, problem: Problem) -> "Profile":
+        """Give the same criterion for other moments of the same units."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
 
     def evaluate(
         self,

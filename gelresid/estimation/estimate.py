@@ -15,11 +15,17 @@ from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
+from gelresid.estimation.rounding import lost_on_the_way
 from gelresid.estimation.search import Exploration, Outcome, search
 from gelresid.estimation.valley import follow_valley
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.estimation.wider import RandomStarts, widen
-from gelresid.exceptions import IdentificationError, IdentificationWarning
+from gelresid.exceptions import (
+    ConvexHullError,
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+)
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 
@@ -41,6 +47,26 @@ def estimate(
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
     _require_enough_moments(problem, region)
+    try:
+        return _estimate(problem, method, region, given, smoothing, wider)
+    except (ConvexHullError, DataError, IdentificationError):
+        # Once the digits are gone, a sound model can look like any kind of unsound one.
+        values = problem.parameters.start.copy()
+        values[list(given)] = list(given.values())
+        start = region.enter(problem.parameters.to_solver(values))
+        if lost := lost_on_the_way(Profile(problem, CUE), region, start):
+            raise DataError(f"The model cannot be fitted: {lost}.") from None
+        raise
+
+
+def _estimate(
+    problem: Problem,
+    method: Method,
+    region: Region,
+    given: dict[int, float],
+    smoothing: Smoothing | None,
+    wider: RandomStarts | None,
+) -> tuple[Fit, list[Finding]]:
     # Under nonlinear equations, identification is judged at the solution.
     if not region.curves:
         identification.require_relevant(problem, region)

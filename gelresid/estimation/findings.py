@@ -12,7 +12,12 @@ from gelresid.estimation.flatness import flat_parameters, nonlinear_parameters
 from gelresid.estimation.newton import Run
 from gelresid.estimation.region import Region
 from gelresid.estimation.search import DECISIVE, REMOTE, Outcome, better
+from gelresid.estimation.standardised import rule_of
 from gelresid.exceptions import ConvergenceWarning, GELWarning, IdentificationWarning
+from gelresid.expressions import rules
+from gelresid.expressions.expression import Exact
+from gelresid.moments.blocks import Instrumented
+from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -128,14 +133,40 @@ def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:
     ]
 
 
-def describe_failure(run: Run, status: str, start: FloatArray, criterion: Criterion) -> Finding:
-    """Say why a run is not a verified minimum, and what to try."""
+def _scales_asinh(problem: Problem, position: int) -> bool:
+    """Tell whether a parameter is the theta of ``asinh(theta*y)/theta`` in the equation."""
+    if not problem.parts or not isinstance(block := problem.parts[0], Instrumented):
+        return False
+    variables = block.expression.variables
+    return any(
+        variables[number].span == slice(position, position + 1)
+        for part in block.expression.parts()
+        if isinstance(part, Exact) and rule_of(part) is rules.ihs
+        for number in part.inputs
+    )
+
+
+def failure(reason: str) -> Finding:
+    """Say that a fit did not converge, and why."""
+    return Finding(f"The fit did not converge: {reason}.", ConvergenceWarning)
+
+
+def describe_failure(
+    run: Run, status: str, start: FloatArray, criterion: Criterion, far: Sequence[int] = ()
+) -> Finding:
+    """Say why a run is not a verified minimum, and what to try; ``far`` are known to run away."""
     names = criterion.problem.parameters.names
     with np.errstate(all="ignore"):
         growth = np.abs(run.point.params / start)
-    grown = [name for name, g in zip(names, growth, strict=True) if 1e4 < g < np.inf]
-    if status == "levelled" or grown:
-        which = checks.listing(grown) if grown else "a parameter"
+    grown = far or [i for i, g in enumerate(growth) if 1e4 < g < np.inf]
+    if scales := [names[i] for i in grown if _scales_asinh(criterion.problem, i)]:
+        reason = (
+            f"the criterion keeps falling, or levels off, as {checks.listing(scales)} runs away to "
+            "infinity, where the asinh transform of a positive y is its logarithm. Write log(y) "
+            "in its place, or hold the parameter with fixed= or bounds="
+        )
+    elif status == "levelled" or grown:
+        which = checks.listing(names[i] for i in grown) if grown else "a parameter"
         reason = (
             f"the criterion keeps falling, or levels off, as {which} runs away. Give bounds or "
             "other starting values; two-step GMM is prone to this where a parameter can shrink "
@@ -156,4 +187,4 @@ def describe_failure(run: Run, status: str, start: FloatArray, criterion: Criter
             "no step lowers the criterion, although its gradient is not zero. Check that the "
             "moments are smooth in the parameters, or give other start_params or bounds"
         )
-    return Finding(f"The fit did not converge: {reason}.", ConvergenceWarning)
+    return failure(reason)

@@ -222,13 +222,16 @@ class Fit:
         return beside if usable else self
 
     @cached_property
-    def balanced(self) -> bool:
-        """Tell whether the Jacobian needs balanced weights to be free of the data's units."""
-        if not self.convergence.converged or len(self.problem.names) == self.directions.shape[1]:
-            return False
-        return normalisation.depends_on_units(
+    def has_units(self) -> bool:
+        """Tell whether other units of the data multiply the moments by a function of parameters."""
+        return self.convergence.converged and normalisation.depends_on_units(
             self.problem, self.region.at(self.params), self.params, self.directions
         )
+
+    @cached_property
+    def balanced(self) -> bool:
+        """Tell whether the Jacobian needs balanced weights to be free of the data's units."""
+        return len(self.problem.names) != self.directions.shape[1] and self.has_units
 
     @cached_property
     def plain(self) -> Asymptotics:

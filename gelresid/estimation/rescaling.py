@@ -28,6 +28,7 @@ from gelresid.numerics.arrays import FloatArray
 _TOLERANCE = 1e-7
 #: A minimum with less curvature than this may lie on a level ridge.
 LEVEL = 1e-4
+_SHRUNK = np.array([1e-2, 1e-4, 1e-8, 1e-16])
 
 
 def _clearly_independent(rows: Evaluated, free: FloatArray) -> bool:
@@ -77,22 +78,43 @@ def _rescaling(problem: Problem, free: FloatArray, params: FloatArray) -> list[s
     return names_along(problem, directions, 1 / np.where(reach > 0, reach, 1.0))
 
 
+def _far_out(problem: Problem, region: Region, params: FloatArray) -> list[int]:
+    """List the nonlinear parameters that do more than rescale one equation when nearer to zero."""
+    found = []
+    for position in sorted(problem.parts[0].curved(params)) if problem.instrumental else ():
+        values = np.append(params[position] * _SHRUNK, np.sign(params[position]) * _SHRUNK)
+        for value in values if position not in region.fixed else ():
+            moved = params.copy()
+            moved[position] = value
+            with contextlib.suppress(GELError):
+                if _rescaling(problem, region.directions, region.enter(moved)) == []:
+                    found.append(position)
+                    break
+    return found
+
+
 @np.errstate(all="ignore")
-def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) -> None:
-    """Refuse a model whose moments can be rescaled, both at a well-fitting point and beside it."""
+def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) -> list[int]:
+    """Refuse a model whose moments can be rescaled, both at a well-fitting point and beside it.
+
+    Some parameters come to do that only far out, as the asinh one does where the transform is a
+    logarithm. Such a model is sound, and they are listed.
+    """
     if not region.n_free:
-        return
+        return []
     block, free = problem.parts[0], region.directions
     if problem.affine and isinstance(block, Instrumented) and len(block.spans) == 1:
-        return
+        return []
     if _rescaling(problem, free, params) == []:
-        return
+        return []
     shift = np.cos(np.arange(1.0, len(params) + 1)) * np.where(params == 0, 1.0, params)
     for step in (0.03, 1e-6):
         try:
             names = _rescaling(problem, free, region.enter(params + step * shift))
         except GELError:
             continue
+        if names and (far := _far_out(problem, region, params)):
+            return far
         if names:
             raise IdentificationError(
                 f"The moments do not determine {checks.listing(names)}: changing "
@@ -102,7 +124,8 @@ def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) ->
                 "with fit(fixed=...), or with an extra moment such as 'resid^2 - 1'."
             )
         if names is not None:
-            return
+            break
+    return []
 
 
 def with_fixed_scale(

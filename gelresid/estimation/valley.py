@@ -4,12 +4,16 @@ With prices in dollars, the coefficients of a Box-Cox model must change by order
 its exponent moves, so straight steps have to be tiny. In thousands they hardly change at all.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gelresid.estimation import starts
 from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.newton import Run, descend, minimise, newton_step
 from gelresid.estimation.region import Region
+from gelresid.estimation.rounding import lost_digits
+from gelresid.estimation.standardised import standardised_run
 from gelresid.numerics.arrays import FloatArray
 
 # The straight steps that are tried first, and the most steps along the valley.
@@ -61,6 +65,24 @@ def follow_valley(criterion: Criterion, region: Region, run: Run, maxiter: int, 
 
 
 @np.errstate(all="ignore")
+def _descend_without_units(
+    criterion: Criterion, region: Region, start: FloatArray, maxiter: int, tol: float
+) -> Run | None:
+    """Minimise in standardised coordinates, and verify the minimum as the model is written.
+
+    The run is unverified only if rounding is the cause, so that no other way would do better.
+    """
+    if (found := standardised_run(criterion, region, start, maxiter, tol)) is None:
+        return None
+    first, end = found
+    if (run := descend(criterion, region, end, _INNER_STEPS, tol)) is None or not run.converged:
+        if not lost_digits(criterion.problem, region, end):
+            return None
+        run = descend(criterion, region, end, 0, tol)
+    return run and replace(run, iterations=first.iterations + run.iterations)
+
+
+@np.errstate(all="ignore")
 def descend_in_any_units(
     criterion: Criterion,
     region: Region,
@@ -73,6 +95,11 @@ def descend_in_any_units(
     if maxiter <= _PATIENCE or criterion.problem.affine:
         return descend(criterion, region, start, maxiter, tol, guess)
     run = descend(criterion, region, start, _PATIENCE, tol, guess)
-    if run is None or run.status != "iterations":
+    if run is None or run.converged:
+        return run
+    other = _descend_without_units(criterion, region, start, maxiter, tol)
+    if other is not None and (not other.converged or other.point.value <= run.point.value + 1e-7):
+        return other
+    if run.status != "iterations":
         return run
     return follow_valley(criterion, region, run, maxiter, tol)

@@ -11,6 +11,7 @@ from gelresid.estimation.findings import (
     describe_failure,
     describe_minimum,
     describe_rivals,
+    failure,
 )
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.estimation.lagrangian import Weights
@@ -19,6 +20,7 @@ from gelresid.estimation.minima import distinct_minima
 from gelresid.estimation.newton import Run, metric
 from gelresid.estimation.region import Region
 from gelresid.estimation.rescaling import LEVEL, require_fixed_scale
+from gelresid.estimation.rounding import lost_at_minimum, lost_on_the_way
 from gelresid.estimation.saddle import solve_multipliers
 from gelresid.estimation.search import Outcome
 from gelresid.exceptions import ConvexHullError, GELError, UnsupportedError
@@ -106,11 +108,20 @@ def conclude(
     if region.curves:
         identification.require_relevant(problem, tangent)
         _require_first_order(run, criterion, region)
-    if not (run.converged and run.curvature > LEVEL) or region.curves:
-        require_fixed_scale(problem, tangent, run.point.params)
-    full_rank = identification.require_identified(run, criterion, region, origins[0])
+    if run.converged:
+        lost = lost_at_minimum(run, problem, region)
+    else:
+        lost = lost_on_the_way(criterion, region, origins[0])
+    far: list[int] = []
+    if not lost and (not (run.converged and run.curvature > LEVEL) or region.curves):
+        far = require_fixed_scale(problem, tangent, run.point.params)
+    full_rank = not (lost or far) and identification.require_identified(
+        run, criterion, region, origins[0]
+    )
     rootless = region.n_free == len(problem.names) and not run.at_root
-    if run.converged and not (
+    if lost or far:
+        status = "stalled"
+    elif run.converged and not (
         (full_rank or rootless) and flatness.is_true_minimum(run, criterion, region)
     ):
         status = "levelled"
@@ -125,7 +136,9 @@ def conclude(
         message = "Converged."
     else:
         status = "unbalanced" if outer else status
-        findings = [describe_failure(run, status, origins[0], criterion)]
+        findings = [
+            failure(lost) if lost else describe_failure(run, status, origins[0], criterion, far)
+        ]
         message = findings[0].message
     tried = len(outcome.runs) + len(outcome.remote)
     report = Convergence(outer, inner, run.iterations, tried, run.distance, error, message, minima)

@@ -61,6 +61,10 @@ def first_stage(fit: Fit) -> pd.DataFrame:
     exogenous = errors**2 @ probs <= 1e-20 * (regressors**2 @ probs)
     rows = {}
     for i in np.flatnonzero(~exogenous):
+        if not fit.convergence.converged:
+            df = equation.width - (len(free) - 1 if curved[i] else exogenous.sum())
+            rows[parameters.names[free[i]]] = [np.nan, np.nan, df, np.nan]
+            continue
         given, error = exogenous, errors[i]
         if curved[i]:
             # Other units mix the other derivatives into this one, so it is taken net of them.

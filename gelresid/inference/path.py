@@ -9,6 +9,7 @@ from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run, descend, gauge_of, metric
 from gelresid.estimation.region import Region
+from gelresid.estimation.rounding import lost_digits
 from gelresid.estimation.search import attempt, better, past_infinity, search
 from gelresid.exceptions import ConvergenceError, GELError, InputError
 from gelresid.inference.nulls import Family
@@ -142,9 +143,12 @@ class Path:
         run = outcome.run
         if not run.converged or outcome.lowest < run.point.value - 1e-6 * (1 + run.point.value):
             null = ", ".join(self.family.at(values).describe(problem.parameters.names))
+            reason = lost_digits(problem, region, run.point.params) or (
+                "another parameter may run away there. Give the fit bounds, or hold that parameter "
+                "fixed"
+            )
             raise ConvergenceError(
-                f"The minimum of the criterion under {null} could not be verified; another "
-                "parameter may run away there. Give the fit bounds, or hold that parameter fixed."
+                f"The minimum of the criterion under {null} could not be verified; {reason}."
             )
         if self._visited:
             self._remember(values, run)

@@ -9,13 +9,15 @@ from gelresid import checks
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.carriers import EL
-from gelresid.estimation.criteria import FixedWeight, make_criterion
+from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import solve_batch, solve_multipliers
 from gelresid.estimation.search import attempt_each, other_branches, search
+from gelresid.estimation.standardised import descend_standardised, standardise
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
 from gelresid.moments.evaluated import ProductTable
 from gelresid.moments.problem import Problem
@@ -78,6 +80,29 @@ def _two_stage_anew(problem: Problem, region: Region, start: FloatArray) -> Floa
     return run.point.params if run is not None and run.converged else start
 
 
+def _refit_standardised(
+    out: Replicates, row: int, fit: Fit, criterion: Criterion, method: Method
+) -> bool:
+    """Fit one resample in coordinates without units, and say whether that gave a clear minimum."""
+    problem, region = criterion.problem, fit.region
+    if not isinstance(criterion, Profile) or (block := standardise(problem, region)) is None:
+        return False
+    run = descend_standardised(block, criterion, region, fit.params, method.maxiter, method.tol)
+    if run is None or not run.converged or flatness.flat_parameters(run, criterion, region):
+        return False
+    point, probs = run.point, problem.sampling.frequencies / problem.sampling.size
+    free = [int(i) for i in np.flatnonzero(block.bent) if i not in region.fixed]
+    if not block.is_informative(point.params, free):
+        return False
+    units = block.within(problem).units(point.params)
+    terms = asymptotics.average(units, probs, region.directions, balanced=True)
+    basis = problem.parameters.basis @ block.slopes_to_written(point.params)
+    solution = (block.to_written(point.params), point.multipliers, np.array(point.value), basis)
+    _record(out, row, fit, terms, solution)
+    out.multipliers[row] /= block.spread(point.params)
+    return True
+
+
 def _refit(
     out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool, rivals: list[FloatArray]
 ) -> None:
@@ -89,6 +114,8 @@ def _refit(
     if reweigh and fit.two_stage and first_step is not None:
         first_step = _two_stage_anew(problem, region, first_step)
     criterion = make_criterion(problem, method, first_step)
+    if fit.has_units and _refit_standardised(out, row, fit, criterion, method):
+        return
     run = attempt_each(criterion, region, [start, *rivals], method)
     if run is not None and not run.converged:
         outcome = search(criterion, region, [start], method, run)
