@@ -15,7 +15,15 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import solve_batch
 from gelresid.estimation.search import attempt_each, other_branches
-from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELError, InputError, warn
+from gelresid.estimation.standardised import standardised_run
+from gelresid.exceptions import (
+    ConvergenceError,
+    ConvergenceWarning,
+    GELError,
+    GELWarning,
+    InputError,
+    warn,
+)
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.moments.problem import Problem
 from gelresid.moments.wild import WildNull, WildSamples
@@ -23,6 +31,7 @@ from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, repeat, seed_sequence
 
 KINDS = ("bootstrap", "bartlett")
+_REPS = 999
 _CELLS_A_PIECE = 400_000
 _MOST_BATCH_CELLS = 30_000_000
 # Past this share of draws without a finite value, their mean says nothing.
@@ -40,13 +49,19 @@ def _one_by_one(
     """Minimise with the guarded solver, each region from the end of the last."""
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=_TOLERANCE)
     first_step = first_step_of(problem, fit.region, [start])[0] if method.family == "gmm" else None
-    criterion, values = make_criterion(problem, method, first_step), []
+    criterion, values = make_criterion(problem, method, first_step), [np.nan] * len(regions)
     for number, region in enumerate(regions):
+        found = None
+        if fit.has_units:
+            found = standardised_run(criterion, region, start, method.maxiter, method.tol)
+        if found is not None:
+            values[number], start = found[0].point.value, found[1]
+            continue
         run = attempt_each(criterion, region, [start, *(rivals[number] if rivals else ())], method)
         # A criterion that levels off far away has its infimum there all the same.
-        settled = run is not None and run.distance < 1e-2
-        values.append(run.point.value if run is not None and settled else np.nan)
-        start = run.point.params if run is not None and run.converged else start
+        if run is None or not run.distance < 1e-2:
+            break
+        values[number], start = run.point.value, run.point.params if run.converged else start
     return values
 
 
@@ -150,14 +165,15 @@ class Calibration:
             )
         return float(np.nanmean(draws) / df)
 
-    def test(self, ratio: Ratio | None, test: HypothesisTest) -> HypothesisTest:
-        """Give a chi-squared test its calibrated p-value; ``ratio`` is None if it is infinite."""
+    def test(self, ratio: Ratio, test: HypothesisTest) -> HypothesisTest:
+        """Give a chi-squared test its calibrated p-value."""
         if not test.df or np.isnan(test.statistic):
             return test
-        if ratio is None:
+        if self.kind == "bartlett" and test.statistic == np.inf:
             raise ConvergenceError(
-                "No probabilities on this sample satisfy the null, so the ratio is infinite and "
-                "there is nothing to resample from. Use a fit with adjust=True, or method='cue'."
+                "No probabilities on this sample satisfy the null, so the ratio is infinite and no "
+                "factor can correct it. Use calibration='bootstrap', which counts how often that "
+                "happens under the null."
             )
         draws = self._draws(ratio)
         if self.kind == "bartlett":
@@ -168,10 +184,7 @@ class Calibration:
                 test, pvalue=pvalue, reference=reference, details={"Bartlett factor": factor}
             )
         _doubt(draws)
-        # Flipping no unit, or all, gives back the sample itself, to within the tolerance.
-        pvalue, reference = resampled_pvalue(
-            test.statistic * (1 - 1e-6) - 1e-7, draws, "wild bootstrap"
-        )
+        pvalue, reference = resampled_pvalue(test.statistic, _with_ties(draws), "wild bootstrap")
         return replace(test, pvalue=pvalue, reference=reference)
 
     def critical_value(self, ratio: Ratio, alpha: float) -> float:
@@ -185,7 +198,12 @@ class Calibration:
                 f"at least {int(np.ceil(1 / alpha)) - 1}."
             )
         _doubt(draws := self._draws(ratio))
-        return float(np.sort(np.where(np.isnan(draws), np.inf, draws))[-rank])
+        return float(np.sort(np.where(np.isnan(draws), np.inf, _with_ties(draws)))[-rank])
+
+
+def _with_ties(draws: FloatArray) -> FloatArray:
+    """Raise the draws by their tolerance, as flipping no unit, or all, gives back the sample."""
+    return (draws + 1e-7) / (1 - 1e-6)
 
 
 def _doubt(draws: FloatArray) -> None:
@@ -199,11 +217,18 @@ def _doubt(draws: FloatArray) -> None:
 
 
 def read_calibration(
-    kind: str | None, reps: int, seed: Seed, n_jobs: int | None
+    kind: str | None, reps: int | None, seed: Seed, n_jobs: int | None
 ) -> Calibration | None:
     """Check the arguments that ask for a calibration; None stands for chi-squared."""
     if kind is None:
+        given = {"reps=": reps is not None, "seed=": seed is not None, "n_jobs=": n_jobs != 1}
+        if unused := [name for name, is_given in given.items() if is_given]:
+            warn(
+                f"Without calibration= the reference is chi-squared, which makes no use of "
+                f"{' or '.join(unused)}. For a bootstrap, add calibration='bootstrap'.",
+                GELWarning,
+            )
         return None
     kind = checks.choice(kind, KINDS, "calibration")
     root = int(seed_sequence(seed).generate_state(1, np.uint64)[0])
-    return Calibration(kind, checks.whole(reps, "reps"), root, n_jobs)
+    return Calibration(kind, checks.whole(_REPS if reps is None else reps, "reps"), root, n_jobs)

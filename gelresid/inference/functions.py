@@ -130,7 +130,7 @@ class Estimate(Card):
         alpha: float = 0.05,
         *,
         calibration: Literal["bootstrap", "bartlett"] | None = None,
-        reps: int = 999,
+        reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = 1,
     ) -> tuple[float, float]:
@@ -257,7 +257,7 @@ class EstimateTable:
         alpha: float = 0.05,
         *,
         calibration: Literal["bootstrap", "bartlett"] | None = None,
-        reps: int = 999,
+        reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = 1,
     ) -> pd.DataFrame:

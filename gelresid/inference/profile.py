@@ -4,7 +4,6 @@ import contextlib
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from gelresid.display import number
 from gelresid.estimation.fit import Fit
@@ -16,14 +15,14 @@ from gelresid.exceptions import (
     warn,
 )
 from gelresid.inference import detours
-from gelresid.inference.calibration import Calibration, Ratio
+from gelresid.inference.calibrated_ends import calibrated_end
+from gelresid.inference.calibration import Calibration
 from gelresid.inference.inversion import FARTHEST, Inversion
 from gelresid.inference.nulls import RatioLevels
 from gelresid.numerics.arrays import FloatArray
 
-# A critical value this near to the bootstrap's is well within the bootstrap's own noise.
-_AGREEMENT = 0.01
-_MOST_ROUNDS = 20
+# The points of a profile on each side of the estimate.
+_POINTS_A_SIDE = 30
 
 
 def _endpoint(inversion: Inversion, side: int) -> float:
@@ -68,37 +67,15 @@ def _endpoint(inversion: Inversion, side: int) -> float:
     return limit
 
 
-def _calibrated_endpoint(
-    inversion: Inversion, side: int, calibration: Calibration, alpha: float
-) -> float:
-    """Find where the ratio meets the critical value of a bootstrap under that very null."""
-    inversion.critical = float(special.chdtri(1, alpha))
-    low, high = 0.0, np.inf
-    for _ in range(_MOST_ROUNDS):
-        end, limit = _endpoint(inversion, side), inversion.limits[side > 0]
-        if not np.isfinite(end) or (run := inversion.run(end)) is None:
-            return end
-        ratio = Ratio(inversion.path.fit, run.point.params, inversion.path.region(np.array([end])))
-        wanted, used = calibration.critical_value(ratio, alpha), inversion.critical
-        if abs(wanted - used) <= _AGREEMENT * used or (end == limit and wanted > used):
-            return end
-        if wanted == np.inf:
-            return limit
-        low, high = (used, high) if wanted > used else (low, used)
-        inversion.critical = wanted if low < wanted < high else (low + high) / 2
-    # The two have not met, so the endpoint is the nearest one that is known to be rejected.
-    inversion.critical = high
-    return _endpoint(inversion, side) if high < np.inf else limit
-
-
 def _ends(inversion: Inversion, alpha: float, calibration: Calibration | None) -> list[float]:
-    ends = []
+    ends, critical = [], inversion.critical
     for side in (-1, 1):
         given = inversion.limits
         if calibration is None:
             end = _endpoint(inversion, side)
         else:
-            end = _calibrated_endpoint(inversion, side, calibration, alpha)
+            inversion.critical = critical
+            end = calibrated_end(inversion, side, _endpoint, calibration, alpha)
         at_edge = end == inversion.limits[side > 0] != given[side > 0]
         ends.append(detours.rounded_edge(inversion, end, side) if at_edge else end)
     return ends
@@ -152,8 +129,9 @@ def profile_curve(fit: Fit, position: int, values: Any, alpha: float) -> tuple[A
         span = np.where(
             np.isfinite(ends), 1.4 * (ends - centre), np.array([-8, 8]) * inversion.scale
         )
-        low, high = (centre + span).clip(*inversion.limits)
-        values = np.union1d(np.linspace(low, high, 60), [centre])
+        values = np.unique(
+            np.linspace(centre, (centre + span).clip(*inversion.limits), _POINTS_A_SIDE + 1)
+        )
     values = np.sort(np.asarray(values, dtype=float).ravel())
     statistics = np.empty(len(values))
     for i in np.argsort(np.abs(values - centre)):

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.asymptotics import balanced_weights
+from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, Profile
+from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.flatness import flat_parameters
 from gelresid.estimation.lagrangian import Weights
@@ -128,4 +130,20 @@ def restriction_test(
     test = chi_squared(NAMES[kind], null, statistic, degrees_of_freedom(fit, region, kind))
     if calibration is None:
         return test
-    return calibration.test(None if run is None else Ratio(fit, run.point.params, region), test)
+    params = (
+        _without_probabilities(path, region, family.target) if run is None else run.point.params
+    )
+    return calibration.test(Ratio(fit, params, region), test)
+
+
+def _without_probabilities(path: Path, region: Region, values: FloatArray) -> FloatArray:
+    """Estimate under a null that no probabilities satisfy, so that signs can still be changed."""
+    fit = path.fit
+    if fit.problem.affine and not region.curves:
+        return first_step_of(fit.problem, region, [region.enter(fit.params)])[0]
+    if (run := Path(fit, Profile(fit.problem, CUE), path.family).minimum(values)) is None:
+        raise ConvergenceError(
+            "The moments are not finite under this null, so there is nothing to resample from. "
+            "Test values at which the model is defined."
+        )
+    return run.point.params

@@ -35,7 +35,7 @@ class Hypotheses(Estimates):
         subset: str | Iterable[str] | None = None,
         *,
         calibration: Literal["bootstrap", "bartlett"] | None = None,
-        reps: int = 999,
+        reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = 1,
     ) -> HypothesisTest:
@@ -50,7 +50,8 @@ class Hypotheses(Estimates):
             In place of chi-squared, refer the likelihood ratio to a wild bootstrap under the null,
             or to chi-squared scaled to that bootstrap's mean.
         reps, seed, n_jobs : int, optional
-            The number of bootstrap draws, their seed, and the number of workers.
+            The number of bootstrap draws, by default 999; their seed; and the number of workers.
+            Without ``calibration`` they have no use, and bring a warning.
 
         Returns
         -------
@@ -178,7 +179,7 @@ class Hypotheses(Estimates):
         hypothesis: Restrictions,
         *,
         calibration: Literal["bootstrap", "bartlett"] | None = None,
-        reps: int = 999,
+        reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = 1,
     ) -> HypothesisTest:
@@ -282,7 +283,7 @@ class Hypotheses(Estimates):
         alpha: float = 0.05,
         *,
         calibration: Literal["bootstrap", "bartlett"] | None = None,
-        reps: int = 999,
+        reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = 1,
     ) -> pd.DataFrame:
@@ -378,6 +379,7 @@ class Hypotheses(Estimates):
         DataFrame
             With the columns ``partial_r2``, ``f_statistic``, ``df`` and ``pvalue``, and a row for
             each endogenous regressor. For a nonlinear parameter that is the residual's derivative.
+            The numbers are NaN if the fit did not converge.
 
         Examples
         --------

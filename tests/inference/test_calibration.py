@@ -1,6 +1,7 @@
 """The wild bootstrap, the jackknife and the covariances for many moments."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,14 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import gelresid
-from gelresid import ConvergenceWarning, GELModel, InputError, UnsupportedError
+from gelresid import (
+    ConvergenceError,
+    ConvergenceWarning,
+    GELModel,
+    GELWarning,
+    InputError,
+    UnsupportedError,
+)
 from gelresid.inference import calibration
 from gelresid.moments.wild import WildNull
 from tests.compare import assert_close
@@ -136,6 +144,43 @@ def test_interval_ends_where_the_test_turns(kind, sampling):
             result.lr_test({"x": centre + f * (end - centre)}, **options) for f in (0.97, 1.03)
         )
         assert inside.pvalue > 0.1 >= outside.pvalue
+
+
+def test_interval_passes_a_critical_value_that_keeps_just_ahead(result, monkeypatch):
+    def critical_value(self, ratio, alpha):
+        fit = ratio.fit
+        statistic = fit.statistic(fit.criterion.evaluate(ratio.params).value - fit.value)
+        return min(1.005 * statistic, 9.0)
+
+    monkeypatch.setattr(calibration.Calibration, "critical_value", critical_value)
+    expected = result.profile_conf_int("x", stats.chi2.sf(9, 1)) - result.params["x"]
+    assert_close(result.profile_conf_int("x", **WILD) - result.params["x"], expected, 0.005)
+
+
+@pytest.mark.filterwarnings("ignore:In many bootstrap samples")
+@pytest.mark.parametrize(("formula", "starts"), [("y ~ 1", None), ("y ~ exp(a) | 1", {"a": 4})])
+def test_infinite_ratio_is_as_rare_as_signs_that_all_agree(formula, starts):
+    data = iv_sample(0, 60)
+    model = GELModel(formula, data.assign(y=data.y + 50), groups=np.arange(60) % 4, params=starts)
+    result, null = model.fit(), {model.exog_names[0]: 0}
+    test = result.lr_test(null, reps=199, **WILD)
+    assert np.isinf(test.statistic)
+    assert test.pvalue == pytest.approx(1 / 8, abs=3 * np.sqrt(7 / 64 / 199))
+    with pytest.raises(ConvergenceError, match="infinite.*calibration='bootstrap'"):
+        result.lr_test(null, calibration="bartlett")
+
+
+@pytest.mark.parametrize("option", [{"reps": 999}, {"seed": 0}, {"n_jobs": 2}])
+def test_options_without_a_calibration_bring_a_warning(result, option):
+    for call in (
+        result.overid_test,
+        partial(result.lr_test, "x = 2"),
+        partial(result.profile_conf_int, "x"),
+        result.estimate("2*x").profile_conf_int,
+        result.estimate(["2*x"]).profile_conf_int,
+    ):
+        with pytest.warns(GELWarning, match=f"no use of {next(iter(option))}="):
+            assert repr(call(**option)) == repr(call())
 
 
 def test_seed_fixes_the_calibration(result):
