@@ -12,6 +12,7 @@ from gelresid.inference.instrumented import Instrumentation, instrumentation
 from gelresid.inference.overidentification import overid_test
 from gelresid.inference.reliability import caution, effective_share
 from gelresid.moments.specification import BuiltModel
+from gelresid.numerics.arrays import FloatArray
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Review:
 
 def reviewed(built: BuiltModel, fit: Fit) -> Review:
     """Look a fit over."""
-    probs = fit.row_probs / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
+    shares = _row_shares(fit)
+    probs = shares / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
     notes = [*built.notes, *built.remarks, *fit.notes, *_settings(fit)]
     roles = instrumentation(built)
     if roles and roles.instrumented and roles.by_factors and built.equation.model.lists_all:
@@ -42,12 +44,26 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
         notes += [*filter(None, [caution(fit)]), *_probabilities(fit), *_evidence(fit)]
     else:
         notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
-    size = 1 / float(probs @ fit.row_probs)
+    size = 1 / float(probs @ shares)
     return Review(built, fit, float(probs.min()), float(probs.max()), size, notes, roles)
+
+
+def _row_shares(fit: Fit) -> FloatArray:
+    """Give the rows' probabilities, net of the lower weight of a smoothed series' end rows."""
+    sampling = fit.sampling
+    if sampling.overlap == 1:
+        return fit.row_probs
+    shares = fit.row_probs / sampling.row_probs(fit.plain_probs) * sampling.base_probs
+    return shares / shares.sum()
 
 
 def _settings(fit: Fit) -> list[str]:
     notes = []
+    if fit.sampling.overlap != 1:
+        notes.append(
+            "The least and greatest probability and the effective size show the reweighting alone. "
+            "In implied_probs the end rows also weigh less, as they lie in fewer windows."
+        )
     if lines := fit.region.describe():
         notes.append(f"Imposed, not estimated: {', '.join(lines)}.")
     if fit.method.adjust:
