@@ -46,6 +46,8 @@ class KindOptions(TypedDict, total=False):
 
     absorb: str | Iterable[str] | None
     dynamic: Literal["difference", "system"] | None
+    quantile: float | None
+    quantile_bandwidth: float | str
 
 
 class ArrayOptions(ModelOptions, KindOptions, total=False):
@@ -87,6 +89,7 @@ _ELSEWHERE = {
     **dict.fromkeys(("panel_id", "entity", "index"), "panel"),
     **dict.fromkeys(("hac", "maxlags"), "smooth"),
     **dict.fromkeys(("fe", "fixef", "entity_effects", "time_effects"), "absorb"),
+    **dict.fromkeys(("tau", "q"), "quantile"),
     "type": "method",
     "df": "data",
     "bw": "bandwidth",

@@ -23,9 +23,10 @@ from gelresid.data.frames import Data
 from gelresid.display import Card
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.estimate import estimate
-from gelresid.estimation.method import read_method
-from gelresid.estimation.region import read_region
-from gelresid.estimation.wider import read_starts
+from gelresid.estimation.fit import Fit
+from gelresid.estimation.method import Method, read_method
+from gelresid.estimation.region import Region, read_region
+from gelresid.estimation.wider import RandomStarts, read_starts
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
 from gelresid.formula.hypotheses import Restrictions
@@ -72,6 +73,10 @@ class GELModel(Card):
     dynamic : {"difference", "system"}, optional
         Fits a panel with an effect for each unit, as Arellano and Bond or Blundell and Bond do.
         The formula is in levels, with instruments such as ``gmm(y, 2:4)``.
+    quantile : float, optional
+        Fits this quantile of the left side, by the instruments times ``Phi(-resid/h) - quantile``.
+    quantile_bandwidth : float or "auto"
+        That ``h``, in the residual's units.
 
     Examples
     --------
@@ -101,6 +106,8 @@ class GELModel(Card):
         time: str | None = None,
         absorb: str | Iterable[str] | None = None,
         dynamic: Literal["difference", "system"] | None = None,
+        quantile: float | None = None,
+        quantile_bandwidth: float | str = "auto",
     ) -> None:
         if not isinstance(formula, str):
             raise FormulaError(
@@ -121,6 +128,8 @@ class GELModel(Card):
             time=time,
             absorb=absorb,
             dynamic=dynamic,
+            quantile=quantile,
+            quantile_bandwidth=quantile_bandwidth,
         )
         self._built = build_model(specification, data, caller_variables())
 
@@ -328,13 +337,22 @@ class GELModel(Card):
             require_jackknife(problem, smoothing is not None)
         region = read_region(problem.parameters, fixed, bounds, constraints)
         given = problem.parameters.starts(start_params)
-        wider = read_starts(starts, seed)
-        fit, findings = estimate(problem, chosen, region, given, smoothing, wider)
+        fit = self._solve(chosen, region, given, read_starts(starts, seed))
+        return GELResults(self, self._built, fit)
+
+    def _solve(
+        self,
+        method: Method,
+        region: Region,
+        given: dict[int, float],
+        wider: RandomStarts | None = None,
+    ) -> Fit:
+        problem, smoothing = self._built.problem, self._built.specification.smoothing
+        fit, findings = estimate(problem, method, region, given, smoothing, wider)
         for finding in findings:
             if finding.category is not None:
                 warn(finding.message, finding.category)
-        fit = with_jackknife(fit) if chosen.cov_type == "jackknife" else fit
-        return GELResults(self, self._built, fit)
+        return with_jackknife(fit) if method.cov_type == "jackknife" else fit
 
     def _card(self) -> tuple[str, dict[str, str]]:
         facts = {

@@ -78,11 +78,13 @@ def average(
     directions: FloatArray,
     plain: FloatArray | None = None,
     balanced: bool = False,
+    smoother: Evaluated | None = None,
 ) -> Asymptotics:
     """Average with probabilities; the mean of the moments takes the ``plain`` ones.
 
-    ``balanced`` takes the Jacobian of a single sample with ``balanced_weights``.
+    ``balanced`` takes the Jacobian of a single sample with ``balanced_weights``. It may come from
+    ``smoother`` moments.
     """
     mean = units.total(probs if plain is None else plain)
-    jacobian = units.jacobian(balanced_weights(units, probs) if balanced else probs)
+    jacobian = (smoother or units).jacobian(balanced_weights(units, probs) if balanced else probs)
     return Asymptotics(mean, jacobian, units.cross(probs), directions)

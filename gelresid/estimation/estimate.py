@@ -6,11 +6,12 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, identification, starts, surface
+from gelresid.estimation import conditioning, identification, quantiles, starts, surface
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region, read_region
@@ -21,15 +22,23 @@ from gelresid.estimation.valley import follow_valley
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.estimation.wider import RandomStarts, widen
 from gelresid.exceptions import (
+    ConvergenceWarning,
     ConvexHullError,
     DataError,
     IdentificationError,
     IdentificationWarning,
 )
+from gelresid.moments.gradient import Gradient
 from gelresid.moments.problem import Problem
+from gelresid.moments.quantile import is_rough, quantile_of, require_smooth
 from gelresid.numerics.arrays import FloatArray
 
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)
+_FAILED = "No verified minimum was found. This model"
+_MANY_MINIMA = (
+    "At so small a quantile_bandwidth an overidentified criterion has many local minima, and this "
+    "may not be the lowest. Use 'auto'."
+)
 _GMM_HAS_UNITS = (
     "Two-step GMM gives this model other estimates in other units, or from another origin, of the "
     "data, because its parameters can then rescale the moments. Use method='cue' or 'el'."
@@ -47,9 +56,16 @@ def estimate(
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
     _require_enough_moments(problem, region)
+    if block := quantile_of(problem):
+        problem, given = quantiles.prepared(problem, block, region, given)
+        if method.cov_type not in ("robust", "implied"):
+            require_smooth(problem, f"cov_type={method.cov_type!r}")
+    elif problem.blocks and isinstance(first := problem.blocks[0], Gradient):
+        given = least_squares_start(problem, first, region, given)
     try:
-        return _estimate(problem, method, region, given, smoothing, wider)
+        fit, findings = _estimate(problem, method, region, given, smoothing, wider)
     except (ConvexHullError, DataError, IdentificationError):
+        require_smooth(problem, _FAILED)
         # Once the digits are gone, a sound model can look like any kind of unsound one.
         values = problem.parameters.start.copy()
         values[list(given)] = list(given.values())
@@ -57,6 +73,12 @@ def estimate(
         if lost := lost_on_the_way(Profile(problem, CUE), region, start):
             raise DataError(f"The model cannot be fitted: {lost}.") from None
         raise
+    if not fit.convergence.converged:
+        require_smooth(problem, _FAILED)
+    if fit.df_overid and is_rough(problem):
+        findings.append(Finding(_MANY_MINIMA, ConvergenceWarning))
+        fit = replace(fit, notes=(*fit.notes, _MANY_MINIMA))
+    return fit, findings
 
 
 def _estimate(

@@ -18,6 +18,7 @@ from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
+from gelresid.moments.quantile import for_slopes
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -233,11 +234,16 @@ class Fit:
         """Tell whether the Jacobian needs balanced weights to be free of the data's units."""
         return len(self.problem.names) != self.directions.shape[1] and self.has_units
 
+    @property
+    def _smoother(self) -> Evaluated | None:
+        problem = for_slopes(self.problem)
+        return None if problem is None else problem.units(self.params)
+
     @cached_property
     def plain(self) -> Asymptotics:
         """Give the matrices from plain sample averages."""
         return asymptotics.average(
-            self.units, self.plain_probs, self.directions, balanced=self.balanced
+            self.units, self.plain_probs, self.directions, None, self.balanced, self._smoother
         )
 
     @cached_property
@@ -247,7 +253,7 @@ class Fit:
             return self.plain
         probs = shrink_probabilities(self.unit_probs, self.plain_probs)
         return asymptotics.average(
-            self.units, probs, self.directions, self.plain_probs, self.balanced
+            self.units, probs, self.directions, self.plain_probs, self.balanced, self._smoother
         )
 
     @cached_property

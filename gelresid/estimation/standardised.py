@@ -18,10 +18,12 @@ from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
 from gelresid.expressions import jets, rules
 from gelresid.expressions.expression import Exact, Expression, Fixed
+from gelresid.expressions.inverses import rule_of
 from gelresid.expressions.jets import Jet
 from gelresid.moments.blocks import Instrumented, MomentBlock, Positions
 from gelresid.moments.evaluated import Product
 from gelresid.moments.problem import Problem
+from gelresid.moments.quantile import Quantile
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -45,11 +47,6 @@ def box_cox_outcome(residual: Expression) -> FloatArray | None:
     outcome = left.arguments[0]
     usable = isinstance(outcome, Fixed) and "y" not in left.keywords and np.all(outcome.value > 0)
     return outcome.value if usable and isinstance(outcome, Fixed) else None
-
-
-def rule_of(part: Exact) -> object:
-    """Give the rule of an operation, whether or not it is called through its function."""
-    return getattr(getattr(part.rule, "__self__", None), "rule", part.rule)
 
 
 def _less_a_constant(residual: Expression) -> Expression:
@@ -184,7 +181,7 @@ class Standardised(MomentBlock):
 def standardise(problem: Problem, region: Region) -> Standardised | None:
     """Give the coordinates, unless the model or its restrictions tie the two parts together."""
     block = problem.parts[0] if problem.instrumental and not problem.affine else None
-    if not isinstance(block, Instrumented) or region.curves:
+    if not isinstance(block, Instrumented) or isinstance(block, Quantile) or region.curves:
         return None
     start = problem.parameters.start
     curved = sorted(block.curved(start))

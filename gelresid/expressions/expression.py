@@ -230,6 +230,15 @@ class Expansion:
                 total[right.span, left.span] += block.T
         return total
 
+    def turn(self, direction: FloatArray) -> FloatArray:
+        """Give each row's Hessian times a direction."""
+        total = np.zeros_like(self.gradient)
+        for pair, bend in self.second.items():
+            for i, j in {pair, pair[::-1]}:
+                along = direction[self.variables[j].span] @ self._loadings(j)
+                total[self.variables[i].span] += self._loadings(i) * (bend * along)
+        return total
+
     def trace(self, matrix: FloatArray) -> FloatArray:
         """Give each row's trace of its Hessian times a symmetric matrix."""
         total = np.zeros(len(self.values))

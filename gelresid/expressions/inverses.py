@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from gelresid.expressions import jets, rules
+from gelresid.expressions.expression import Exact
 
 Inverse = Callable[..., tuple[Any, Any]]
 
@@ -108,8 +109,12 @@ _INVERSES: dict[Any, tuple[Inverse, ...]] = {
 }
 
 
-def inverse_of(rule: Callable[..., Any], position: int) -> Inverse | None:
-    """Give the inverse of a rule in one of its arguments, if it has one."""
-    # A compiled call holds its function's bound method, and a limit form the rule itself.
-    known = _INVERSES.get(getattr(getattr(rule, "__self__", None), "rule", rule), ())
+def rule_of(part: Exact) -> Any:
+    """Give the rule of an operation, whether or not it is called through its function."""
+    return getattr(getattr(part.rule, "__self__", None), "rule", part.rule)
+
+
+def inverse_of(part: Exact, position: int) -> Inverse | None:
+    """Give the inverse of an operation in one of its arguments, if it has one."""
+    known = _INVERSES.get(rule_of(part), ())
     return known[position] if position < len(known) else None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gelresid.expressions.expression import Differentiable, Exact, Expression, Fixed, Input
-from gelresid.expressions.inverses import Inverse, inverse_of
+from gelresid.expressions.inverses import Inverse, inverse_of, rule_of
 from gelresid.expressions.jets import Jet
 from gelresid.expressions.nodes import call
 from gelresid.expressions.tabulation import Tabulation
@@ -121,13 +121,13 @@ class Transformation:
         while isinstance(part, Exact):
             arguments: Any = part.arguments
             if part.keywords:
-                rule = getattr(getattr(part.rule, "__self__", None), "rule", None)
+                rule = rule_of(part)
                 bound = rule and call(inspect.signature(rule).bind, arguments, part.keywords)
                 if not bound or bound.kwargs:
                     return None
                 arguments = bound.args
             (position, *more) = (i for i, a in enumerate(arguments) if OUTCOME in a.inputs)
-            if more or (inverse := inverse_of(part.rule, position)) is None:
+            if more or (inverse := inverse_of(part, position)) is None:
                 return None
             part = arguments[position]
             others = [self.pieces[a.number - 1].value for a in arguments if a is not part]

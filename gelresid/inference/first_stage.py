@@ -8,6 +8,8 @@ from gelresid.estimation.asymptotics import quadratic
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import UnsupportedError
 from gelresid.moments.blocks import Instrumented
+from gelresid.moments.gradient import Gradient
+from gelresid.moments.quantile import Quantile
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -31,18 +33,25 @@ def first_stage(fit: Fit) -> pd.DataFrame:
     For a parameter that enters nonlinearly the F is conditional on the other parameters, in the
     manner of Sanderson and Windmeijer.
     """
-    sampling, parameters = fit.sampling, fit.problem.parameters
-    equation = next((b for b in fit.problem.parts if isinstance(b, Instrumented)), None)
+    equations = [block for block in fit.problem.parts if isinstance(block, Instrumented)]
     if not fit.problem.has_first_stage:
         raise UnsupportedError(
             "A system of differences and levels has no single first stage. Look at that of "
             "dynamic='difference', or compare robust_conf_set() with conf_int()."
         )
-    if equation is None:
+    if not equations or isinstance(fit.problem.parts[0], Gradient):
         raise UnsupportedError(
-            "A first stage needs a formula with instruments. For other moments, judge "
-            "identification by comparing robust_conf_set() with conf_int()."
+            "A first stage needs a formula with columns as its instruments. For other moments, "
+            "judge identification by comparing robust_conf_set() with conf_int()."
         )
+    rows = [row for equation in equations for row in _strengths(fit, equation).items()]
+    table = pd.DataFrame([row for _, row in rows], [name for name, _ in rows], COLUMNS)
+    return table.astype(float).astype({"df": int})
+
+
+def _strengths(fit: Fit, equation: Instrumented) -> dict[str, list[float]]:
+    sampling, parameters = fit.sampling, fit.problem.parameters
+    equation = equation.of_the_mean if isinstance(equation, Quantile) else equation
     free = [
         i for i in sorted(equation.positions) if i not in fit.region.fixed and i not in fit.held
     ]
@@ -82,5 +91,4 @@ def first_stage(fit: Fit) -> pd.DataFrame:
         )
         strength = [explained / (explained + error**2 @ probs), wald / df if df else np.nan]
         rows[parameters.names[free[i]]] = [*strength, df, special.chdtrc(df, wald)]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
-    return table.astype(float).astype({"df": int})
+    return rows

@@ -17,6 +17,7 @@ from gelresid.exceptions import ConvergenceError, IdentificationError, InputErro
 from gelresid.formula.parameters import locate, squeeze
 from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
+from gelresid.moments.quantile import require_smooth
 from gelresid.numerics.linalg import invert
 
 KINDS = {"lr": "Likelihood ratio", "lm": "Lagrange multiplier", "j": "Hansen J"}
@@ -47,6 +48,8 @@ def overid_test(
             "calibration applies to likelihood ratios: use kind='lr', and for a subset of the "
             "moments a method other than 'gmm'."
         )
+    if calibration is not None or (by_fits and subset is not None):
+        require_smooth(fit.problem, "This test")
     if subset is None:
         # A flat parameter is held back at the edge of its square's range, so it absorbs nothing.
         # The bootstrap's samples may or may not end there, and need no such allowance.

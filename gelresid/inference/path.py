@@ -13,6 +13,7 @@ from gelresid.estimation.rounding import lost_digits
 from gelresid.estimation.search import attempt, better, past_infinity, search
 from gelresid.exceptions import ConvergenceError, GELError, InputError
 from gelresid.inference.nulls import Family
+from gelresid.moments.quantile import require_smooth
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -24,6 +25,7 @@ class Path:
 
     def __init__(self, fit: Fit, criterion: Criterion, family: Family) -> None:
         fit.require_converged("Inference from the likelihood ratio")
+        require_smooth(fit.problem, "Inference from the likelihood ratio")
         self.fit, self.criterion, self.family = fit, criterion, family
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-8)
         #: Whether the functions and the fit's own restrictions are all linear.

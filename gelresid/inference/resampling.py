@@ -21,6 +21,7 @@ from gelresid.estimation.standardised import descend_standardised, standardise
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
 from gelresid.moments.evaluated import ProductTable
 from gelresid.moments.problem import Problem
+from gelresid.moments.quantile import require_smooth
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, repeat
 
@@ -193,6 +194,7 @@ def refit_all(
 def resample(fit: Fit, reps: int, seed: Seed, n_jobs: int | None) -> Replicates:
     """Refit ``reps`` resamples, and warn of those that fail."""
     fit.require_converged("The bootstrap")
+    require_smooth(fit.problem, "The bootstrap")
     batch = batched(fit)
     work = partial(_piece, fit, batch, null_probabilities(fit))
     most = int(np.clip(_CELLS_A_PIECE // fit.sampling.n_units, 4, 256 if batch else 50))

@@ -17,7 +17,7 @@ from gelresid.formula.grammar import Parts
 from gelresid.formula.indexes import LinearIndex, orthonormalise
 from gelresid.formula.resolved import IndexTerms, ResolvedModel
 from gelresid.formula.terms import TermList
-from gelresid.moments.blocks import Instrumented
+from gelresid.moments.blocks import Instrumented, positions_of
 from gelresid.moments.instruments import Instruments, orthonormalise_instruments
 from gelresid.moments.lagged_levels import Lags, appended
 from gelresid.moments.problem import Problem
@@ -137,6 +137,9 @@ def single_equation(
 def _remedy(parts: Parts, equation: Equation, instruments: Instruments) -> str:
     """Advise a user who may have listed only the excluded instruments."""
     advice = "Add instruments or extra_moments, or hold parameters with fit(fixed=...)."
+    if not equation.model.is_linear and positions_of(equation.compile(equation.right)):
+        left, right = parts.texts[:2]
+        return f"{advice} For nonlinear least squares, write '{left} ~ {right} | gradient()'."
     if parts.instruments is None or not equation.model.is_linear:
         return advice
     outside = [

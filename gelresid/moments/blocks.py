@@ -67,6 +67,11 @@ def _span(span: slice) -> Positions:
     return frozenset(range(span.start, span.stop))
 
 
+def positions_of(expression: Expression) -> Positions:
+    """Give the parameters on which an expression depends."""
+    return frozenset().union(*(_span(expression.variables[i].span) for i in expression.root.inputs))
+
+
 @dataclass(frozen=True)
 class _ExpressionBlock(MomentBlock):
     expression: Expression
@@ -84,7 +89,7 @@ class _ExpressionBlock(MomentBlock):
 
     @cached_property
     def positions(self) -> Positions:
-        return frozenset().union(*self.spans)
+        return positions_of(self.expression)
 
     @property
     def numerical(self) -> bool:

@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
-from gelresid.exceptions import DataError, DataWarning, GELWarning, warn
+from gelresid.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    GELWarning,
+    UnsupportedError,
+    warn,
+)
 from gelresid.expressions.validation import require_defined
 from gelresid.formula.indexes import require_rows
 from gelresid.formula.variables import Variables
-from gelresid.moments.blocks import ExtraMoment
+from gelresid.moments.blocks import ExtraMoment, Instrumented
 from gelresid.moments.from_formula import from_formula
 from gelresid.moments.from_functions import from_functions
 from gelresid.moments.problem import Problem
+from gelresid.moments.quantile import Quantile, with_first
 from gelresid.moments.specification import BuiltModel, Specification
 
 
@@ -24,6 +32,7 @@ def build_model(
     """Build a model; ``caller`` holds the variables that its formulas may borrow."""
     build = from_functions if spec.formula is None else from_formula
     built = build(spec, data, Variables(caller, trusted))
+    built = built if spec.quantile is None else at_quantile(built, spec.quantile)
     problem, evaluator = _with_extra_moments(built), built.equation.evaluator
     _require_units(problem)
     notes: dict[str, type[GELWarning]] = {
@@ -35,6 +44,22 @@ def build_model(
         warn(note, category)
     columns = [name for name in evaluator.table.columns if name in evaluator.table.used]
     return replace(built, problem=problem, notes=notes, columns=columns)
+
+
+def at_quantile(built: BuiltModel, level: float) -> BuiltModel:
+    """Turn the moments of a formula, or of another of its quantiles, into those of a quantile."""
+    spec, problem, residual = built.specification, built.problem, built.equation.residual
+    if built.equation.sweep is not None or built.equation.model.instruments.gradient:
+        raise UnsupportedError(
+            "quantile= cannot be combined with absorb=, dynamic= or gradient(), which rest on "
+            "means. List the instruments, and fit any effects as C() terms."
+        )
+    if not problem.blocks or not isinstance(first := problem.blocks[0], Instrumented):
+        raise FormulaError("quantile= needs instruments. Write at least '| 1'.")
+    block = Quantile(residual, first.instruments, residual, level, spec.quantile_bandwidth)
+    return replace(
+        built, specification=replace(spec, quantile=level), problem=with_first(problem, block)
+    )
 
 
 def _with_extra_moments(built: BuiltModel) -> Problem:

@@ -18,6 +18,7 @@ from gelresid.moments.assembly import (
     single_equation,
 )
 from gelresid.moments.dynamic import as_dynamic_panel
+from gelresid.moments.gradient import with_gradient
 from gelresid.moments.instruments import require_no_singleton
 from gelresid.moments.sample import choose_sample, make_table
 from gelresid.moments.specification import BuiltModel, Specification
@@ -42,4 +43,5 @@ def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltM
         equation, sampling, partial(instrument_design, evaluator=evaluator)
     )
     require_no_singleton(instruments, sampling, rows.index)
-    return single_equation(spec, parts, equation, sampling, instruments)
+    built = single_equation(spec, parts, equation, sampling, instruments)
+    return with_gradient(built) if model.instruments.gradient else built

@@ -149,7 +149,7 @@ class Problem:
         block = self.parts[0] if plain else None
         if isinstance(block, Instrumented) and kept == list(range(len(kept))):
             # The basis is triangular, so the leading instruments are orthonormal as they stand.
-            block = Instrumented(block.expression, block.instruments[: len(kept)])
+            block = replace(block, instruments=block.instruments[: len(kept)])
             return replace(
                 self,
                 blocks=(block,),

@@ -7,7 +7,7 @@ from typing import Any
 from gelresid import checks
 from gelresid.data.panel import Panel, read_panel
 from gelresid.data.serial import Smoothing, read_smoothing
-from gelresid.exceptions import FormulaError, GELWarning
+from gelresid.exceptions import FormulaError, GELWarning, InputError
 from gelresid.formula.equation import Equation
 from gelresid.formula.parameters import named_values
 from gelresid.moments.instruments import Instruments
@@ -38,6 +38,8 @@ class Specification:
     legacy: bool = False
     absorb: str | None = None
     dynamic: str | None = None
+    quantile: float | None = None
+    quantile_bandwidth: float | None = None
 
 
 def _read_absorb(absorb: object) -> str | None:
@@ -49,6 +51,29 @@ def _read_absorb(absorb: object) -> str | None:
             "array of labels in the data."
         )
     return " + ".join(texts) or None
+
+
+def read_quantile(level: Any) -> float:
+    """Insist on a level strictly between 0 and 1."""
+    if not checks.is_number(level) or not 0 < level < 1:
+        raise InputError(
+            f"quantile must be one number strictly between 0 and 1, not {level!r:.60}: 0.5 is the "
+            "median. For several, fit one and call its fit_quantiles()."
+        )
+    return float(level)
+
+
+def _read_bandwidth(bandwidth: Any, level: object) -> float | None:
+    if isinstance(bandwidth, str) and bandwidth.lower() == "auto":
+        return None
+    if level is None:
+        raise InputError("quantile_bandwidth has no effect without quantile=. Give both.")
+    if not checks.is_number(bandwidth) or not bandwidth > 0:
+        raise InputError(
+            f"quantile_bandwidth must be 'auto' or a positive number in the residual's units, not "
+            f"{bandwidth!r:.60}."
+        )
+    return float(bandwidth)
 
 
 def specify(
@@ -66,6 +91,8 @@ def specify(
     time: object = None,
     absorb: str | Iterable[str] | None = None,
     dynamic: str | None = None,
+    quantile: float | None = None,
+    quantile_bandwidth: float | str = "auto",
 ) -> Specification:
     """Check the arguments that need no data."""
     extras = [] if extra_moments is None else checks.as_list(extra_moments)
@@ -86,6 +113,8 @@ def specify(
         panel=read_panel(panel, time),
         absorb=_read_absorb(absorb),
         dynamic=None if dynamic is None else checks.choice(dynamic, _DYNAMIC, "dynamic"),
+        quantile=None if quantile is None else read_quantile(quantile),
+        quantile_bandwidth=_read_bandwidth(quantile_bandwidth, quantile),
     )
 
 

@@ -40,13 +40,18 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6.0, 4.0), layout="constrained")[1] if ax is None else ax
 
 
+def new_figure(size: tuple[float, float]) -> Figure:
+    """Give a figure that a notebook shows once."""
+    return plt.figure(figsize=size, layout="constrained", FigureClass=_Figure)
+
+
 def panel_grid(names: Sequence[str], title: str | None) -> tuple[Figure, dict[str, Axes]]:
     """Lay out lettered panels: two on top and three below, or one alone."""
     rows: Any = (
         [list(names)] if len(names) == 1 else [np.repeat(names[:2], 3), np.repeat(names[2:], 2)]
     )
     size = (6.0, 4.0) if len(names) == 1 else (11.0, 7.0)
-    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_Figure)
+    figure = new_figure(size)
     grid = figure.subplot_mosaic([[str(name) for name in row] for row in rows])
     for letter, (name, ax) in zip("abcde", grid.items(), strict=False):
         ax.set_title(

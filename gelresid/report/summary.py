@@ -39,6 +39,7 @@ def _preamble(review: Review) -> list[str]:
         "Panel" if spec.panel and spec.panel.unit else "Time": spec.panel
         and _some(spec.panel.names),
         "Extra moments": ", ".join(spec.extra_moments),
+        "Quantile": spec.quantile and f"{spec.quantile:g}",
         **built.facts,
     }
     return [f"{label}: {text}" for label, text in lines.items() if text]

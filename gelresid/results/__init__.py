@@ -1,10 +1,11 @@
 """The result that a user holds after a fit. Each module has the members for one purpose."""
 
 from gelresid.results.outcomes import Outcomes
+from gelresid.results.quantiles import Quantiles
 from gelresid.results.reports import Reports
 
 
-class GELResults(Reports, Outcomes):
+class GELResults(Reports, Outcomes, Quantiles):
     """A fitted model. It never changes: each labelled member is a fresh copy.
 
     Examples

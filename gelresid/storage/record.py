@@ -34,6 +34,8 @@ def _model(spec: Specification, convert: Converter) -> dict[str, Any]:
         "legacy": spec.legacy,
         "absorb": spec.absorb,
         "dynamic": spec.dynamic,
+        "quantile": spec.quantile,
+        "quantile_bandwidth": spec.quantile_bandwidth,
     }
 
 

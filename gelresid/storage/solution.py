@@ -14,6 +14,7 @@ from gelresid.estimation.region import Bound, Region
 from gelresid.exceptions import GELError, StorageError
 from gelresid.formula.hypotheses import Hypothesis, read_curve
 from gelresid.formula.parameters import Parameters
+from gelresid.moments.quantile import quantile_of, with_first
 from gelresid.moments.specification import BuiltModel
 
 
@@ -60,6 +61,7 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "equations": _equations(fit.region),
         "bounds": [[bound.position, bound.side, bound.value] for bound in fit.region.bounds],
         "smoothing": smoothing_pair(fit.sampling.smoothing),
+        "quantile": (block := quantile_of(problem)) and [block.bandwidth, block.plug_in],
         "estimates": fit.estimates,
         "multipliers": fit.multipliers @ problem.basis,
         "value": fit.value,
@@ -84,6 +86,8 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
     if saved["names"] != parameters.names:
         raise ValueError("its parameters do not match its formula")
     params = parameters.to_solver(saved["estimates"])
+    if block := quantile_of(problem):
+        problem = with_first(problem, block.at_bandwidth(*saved["quantile"]))
     problem = conditioning.rebased(
         problem, params, [problem.names.index(n) for n in saved["moments"]]
     )
