@@ -27,6 +27,7 @@ from gelresid.inference.functions import Estimate, EstimateTable
 from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
 from gelresid.model import GELModel
 from gelresid.results import GELResults
+from gelresid.results.joint import JointEstimate
 from gelresid.results.margins import MarginalEffects
 from gelresid.results.prediction import Prediction
 from gelresid.version import __version__
@@ -57,6 +58,7 @@ __all__ = [
     "IdentificationError",
     "IdentificationWarning",
     "InputError",
+    "JointEstimate",
     "KernelEstimate",
     "MarginalEffects",
     "Minimum",

@@ -26,7 +26,8 @@ _GRID = 512
 _MOST_POINTS = 4096
 
 
-def _numbers(values: ArrayLike, label: str) -> FloatArray:
+def read_numbers(values: ArrayLike, label: str) -> FloatArray:
+    """Insist on numbers, and not too many."""
     limits.check_length(values, limits.MAX_POINTS, "points", "Ask for fewer at a time.")
     try:
         return np.array(values, dtype=float)
@@ -36,7 +37,7 @@ def _numbers(values: ArrayLike, label: str) -> FloatArray:
 
 def read_points(points: ArrayLike, label: str) -> FloatArray:
     """Insist on a number or a flat list of them."""
-    found = np.atleast_1d(_numbers(points, label))
+    found = np.atleast_1d(read_numbers(points, label))
     if found.ndim > 1 or np.isnan(found).any():
         raise InputError(f"{label} must be a flat list of numbers, with no NaN.")
     return found
@@ -44,7 +45,7 @@ def read_points(points: ArrayLike, label: str) -> FloatArray:
 
 def read_levels(q: ArrayLike) -> FloatArray:
     """Insist on probabilities."""
-    levels = _numbers(q, "q")
+    levels = read_numbers(q, "q")
     if not ((levels >= 0) & (levels <= 1)).all():
         raise InputError(f"q must lie between 0 and 1, not {q!r:.60}: 0.9 is the 90th centile.")
     return levels
@@ -130,7 +131,7 @@ class KernelEstimate(Card):
         >>> res.residual_cdf()([-5, 0]).round(2)
         array([0.03, 0.49])
         """
-        where = _numbers(points, "points")
+        where = read_numbers(points, "points")
         return self._estimator(where.ravel(), self.proper).reshape(where.shape)[()]
 
     @cached_property

@@ -1,6 +1,7 @@
 """The model that a user sets up and fits."""
 
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Literal, TypeVar, Unpack
 
@@ -45,9 +46,10 @@ class GELModel(Card):
 
     Parameters
     ----------
-    formula : str
+    formula : str or dict
         ``"y ~ x + w | z + w"``, with all instruments after the bar. The left side is arithmetic,
         and so is a right side that mentions a parameter. It may call your functions: trust it.
+        A dict from names to formulas is a system.
     data : DataFrame or dict of arrays
         A pandas or polars frame. The model keeps its own copy.
     instruments : str, optional
@@ -91,7 +93,7 @@ class GELModel(Card):
     @known_keywords()
     def __init__(
         self,
-        formula: str,
+        formula: str | Mapping[str, str],
         data: Data,
         *,
         instruments: str | None = None,
@@ -109,7 +111,7 @@ class GELModel(Card):
         quantile: float | None = None,
         quantile_bandwidth: float | str = "auto",
     ) -> None:
-        if not isinstance(formula, str):
+        if not isinstance(formula, str | Mapping):
             raise FormulaError(
                 f"The first argument must be a formula, as text, not {type(formula).__name__}. "
                 "For arrays use GELModel.from_arrays, and for a function GELModel.from_moments."
@@ -141,13 +143,13 @@ class GELModel(Card):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Data, **options: Unpack[FormulaOptions]
+        cls, formula: str | Mapping[str, str], data: Data, **options: Unpack[FormulaOptions]
     ) -> "GELModel":
         """Set up a model with the arguments of :class:`GELModel`.
 
         Parameters
         ----------
-        formula : str
+        formula : str or dict
         data : DataFrame or dict of arrays
         **options
             The other keywords of :class:`GELModel`.
@@ -247,9 +249,9 @@ class GELModel(Card):
         return cls._around(build_model(specification, data, caller_variables()))
 
     @property
-    def formula(self) -> str | None:
-        """The formula as written, or None for a model given by its moments."""
-        return self._built.specification.formula
+    def formula(self) -> str | dict[str, str] | None:
+        """The formula or system as written, or None for a model given by its moments."""
+        return copy(self._built.specification.formula)
 
     @property
     def endog_names(self) -> str:

@@ -11,6 +11,7 @@ WEALTH = "asinh(theta*nettfa)/theta ~ inc | poly(inc, 4)"
 EULER = "beta*R*c^(-gamma) - 1 ~ 0 | c1 + R1"
 IHS = "asinh(theta*y)/theta ~ x | poly(x, 4)"
 IV = "y ~ x | z1 + z2 + z3"
+SYSTEM = {"a": "y1 ~ x | z1 + z2", "b": "y2 ~ z1 + x | z1 + z2 + z3"}
 METHODS = ["el", "et", "cue", "hd", "etel", "gmm"]
 
 
@@ -109,3 +110,11 @@ def dynamic_sample(seed, units, periods=6, persistence=0.5):
     y = signal.lfilter([1], [1, -persistence], x + error + rng.normal(size=(units, 1)))
     unit, period = np.divmod(np.arange(units * periods), periods)
     return pd.DataFrame({"id": unit, "t": period, "y": y[:, 50:].ravel(), "x": x[:, 50:].ravel()})
+
+
+def system_sample(seed, n):
+    """Draw two equations in one endogenous x, with standard normal errors of correlation 0.5."""
+    *z, first, own = np.random.default_rng(seed).normal(size=(5, n))
+    data = iv_frame(np.random.default_rng([seed, 1]), np.array(z), first, first)
+    second = first / 2 + np.sqrt(0.75) * own
+    return data.rename(columns={"y": "y1"}).assign(y2=3 + data.z1 - data.x + second)

@@ -17,7 +17,7 @@ from gelresid.smoothing.support import WHOLE_LINE, Support
 
 # The bandwidth of the intervals' centre over that of the estimate, by derivative. A selector
 # oversmooths in some small samples, and a distribution function pays little for a narrow kernel.
-_NARROWER = {0: 0.9, -1: 0.6}
+NARROWER = {0: 0.9, -1: 0.6}
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Estimator:
         """Give a somewhat less smoothed estimate, less an estimate of its smoothing bias."""
         kernel, width = (
             self.curve.kernel.debiased,
-            self.curve.bandwidth * _NARROWER[self.derivative],
+            self.curve.bandwidth * NARROWER[self.derivative],
         )
         return replace(self, curve=replace(self.curve, kernel=kernel, bandwidth=width))
 

@@ -13,6 +13,7 @@ from gelresid.display import Card, number
 from gelresid.distribution.influence import mean_influence
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
+from gelresid.exceptions import ConvergenceWarning, warn
 from gelresid.formula.equation import Equation
 from gelresid.formula.tokens import quote
 from gelresid.numerics.arrays import FloatArray
@@ -86,6 +87,8 @@ def expect(
     expression, columns = equation.expression_and_columns(text, caller, partial(_spike, fit))
     target = Target.of(fit, expression, text, weighted)
     target.check_variance_theory()
+    if not fit.convergence.converged:
+        warn("This mean comes from a fit that did not converge.", ConvergenceWarning)
     value = float(target.probs @ target.values)
     variance = mean_influence(target, value).variance_terms().sum()
     error = float(np.sqrt(np.maximum(variance, 0.0)))

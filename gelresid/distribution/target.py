@@ -44,11 +44,10 @@ class Target:
     @classmethod
     def of_residual(cls, fit: Fit, equation: Equation, weighted: bool) -> "Target":
         """Take an equation's residual, and warn if its distribution is not that of the errors."""
-        if (sweep := equation.sweep) is None:
-            return cls.of(fit, equation.residual, "residual", weighted)
-        if sweep.caveat:
+        if (sweep := equation.sweep) and sweep.caveat:
             warn(sweep.caveat, DataWarning)
-        return replace(cls.of(fit, equation.residual, sweep.label, weighted), centred=sweep.centred)
+        target = cls.of(fit, equation.residual, equation.label, weighted)
+        return replace(target, centred=True) if sweep and sweep.centred else target
 
     @classmethod
     def of(cls, fit: Fit, expression: Expression, label: str, weighted: bool) -> "Target":

@@ -55,6 +55,7 @@ def estimate(
     wider: RandomStarts | None = None,
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
+    identification.require_each_equation(problem, region)
     _require_enough_moments(problem, region)
     if block := quantile_of(problem):
         problem, given = quantiles.prepared(problem, block, region, given)

@@ -32,6 +32,22 @@ def require_relevant(problem: Problem, region: Region) -> None:
         raise unidentified(problem, directions @ (vectors[-1] / scale), own + (own == 0))
 
 
+def require_each_equation(problem: Problem, region: Region) -> None:
+    """Refuse a system in which an equation has more parameters of its own than instruments."""
+    for name, block in zip(problem.equations, problem.parts, strict=False):
+        others = [other.positions for other in problem.parts if other is not block]
+        own = block.positions.difference(*others)
+        held = [i for i in range(len(problem.parameters.names)) if i not in own]
+        count = region.straight.directions_holding(held).shape[1] - len(region.curves)
+        if count > block.width:
+            raise IdentificationError(
+                f"The equation {name!r} is not identified: it has "
+                f"{checks.counted(count, 'free parameter')} of its own, but only "
+                f"{checks.counted(block.width, 'instrument')}. Add instruments that it excludes, "
+                "or restrictions that tie it to another equation."
+            )
+
+
 def require_imperfect_fit(problem: Problem, params: FloatArray) -> None:
     """Refuse residuals that are only rounding, which leave nothing to weight."""
     with np.errstate(all="ignore"):

@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import methodcaller
 from typing import Any
@@ -18,7 +18,7 @@ from gelresid.expressions.row_dependence import draws_on_other_rows, is_row_wise
 from gelresid.expressions.validation import require_defined, rows_are_apart
 from gelresid.formula.indexes import LinearIndex, list_variables
 from gelresid.formula.parameters import Parameters
-from gelresid.formula.resolved import Indexes, ResolvedModel, resolve_text
+from gelresid.formula.resolved import Indexes, ResolvedModel, name_residuals, resolve_text
 from gelresid.formula.scope import Scope
 from gelresid.formula.variables import Variables
 from gelresid.numerics.arrays import FloatArray
@@ -28,13 +28,12 @@ from gelresid.numerics.arrays import FloatArray
 class Sweep:
     """How effects were taken out of an equation, which are then not known for any row.
 
-    ``kind`` names such models, and ``label`` their residual. The fitted values are ``left`` less
+    ``kind`` names such models. The fitted values are ``left`` less
     the residual. ``caveat`` says why its distribution is not the errors', and ``centred`` that
     the effects have the part of an estimated intercept in that distribution's variance.
     """
 
     kind: str
-    label: str
     left: Differentiable
     caveat: str | None = None
     centred: bool = False
@@ -46,6 +45,7 @@ class Equation:
 
     ``borrowed`` holds what the formula took from the user's variables, and ``own_residual`` is
     the residual function, if any, of a model given by its moments or with a ``sweep``.
+    A system has only the ``members`` that are its equations, and no residual of its own.
     """
 
     model: ResolvedModel
@@ -56,6 +56,15 @@ class Equation:
     borrowed: dict[str, Any]
     own_residual: Differentiable | None = None
     sweep: Sweep | None = None
+    label: str = "residual"
+    members: Mapping[str, "Equation"] = field(default_factory=dict)
+
+    @property
+    def own_indexes(self) -> list[LinearIndex]:
+        """Give the indexes in the residual: not those of other equations, or of extra moments."""
+        sides = (side for side in (self.model.left, self.model.right) if side is not None)
+        used = {node.number for side in sides for node in side.walk() if isinstance(node, Index)}
+        return [self.indexes[number] for number in sorted(used)]
 
     @property
     def has_residual(self) -> bool:
@@ -163,7 +172,8 @@ class Equation:
         table, names = evaluator.table, self.parameters.names
         known = [*names[n_design:], *(name for name in names[:n_design] if name not in table)]
         scope = Scope(table, known, Variables(ChainMap(dict(caller), self.borrowed)))
-        scope.residual, scope.coefficients = self.model.residual, names
+        scope.residual, scope.coefficients = None if self.members else self.model.residual, names
+        scope.residuals = name_residuals({k: member.model for k, member in self.members.items()})
         Indexes(scope, self.model.indexes, closed=True)
         node = resolve_text(text, scope)
         masks = {

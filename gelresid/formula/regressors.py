@@ -207,7 +207,7 @@ def find_regressor(name: object, regressors: list[Regressor], role: str) -> Regr
 def reference_level(regressor: Regressor, outcome: Outcome) -> int:
     """Give the level that a design's contrasts leave out, or else the first."""
     rows = outcome.equation.evaluator.at(outcome.equation.evaluator.positions)
-    blocks = (block for index in outcome.equation.indexes for block in index.layout.blocks)
+    blocks = (block for index in outcome.equation.own_indexes for block in index.layout.blocks)
     for coding in (coding for _, codings in blocks for coding in codings):
         inside = _Part(coding.node).columns(rows)
         own = inside == {regressor.key} or identity(coding.node) == regressor.key

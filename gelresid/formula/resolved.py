@@ -1,7 +1,7 @@
 """A model's formula and extra moments with their names resolved, before any row is read."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from gelresid import checks
 from gelresid.exceptions import FormulaError
@@ -232,19 +232,14 @@ def resolve_extras(extras: Sequence[str], scope: Scope) -> ResolvedModel:
     return ResolvedModel([], nodes, scope.residual)
 
 
-def resolve_model(
-    parts: Parts, extras: Sequence[str], scope: Scope, swept: bool = False
-) -> ResolvedModel:
-    """Resolve a formula and its extra moments, telling lists of terms from arithmetic.
-
-    A residual from which effects will be ``swept`` has no tree, as it is not a row's own.
-    """
+def _resolve_equation(parts: Parts, indexes: Indexes, swept: bool = False) -> ResolvedModel:
+    """Resolve one formula, telling lists of terms from arithmetic."""
+    scope, notes = indexes.scope, list[str]()
     if clashes := [name for name in scope.parameters if name in scope.table.columns]:
         raise FormulaError(
             f"{checks.listing(clashes)} is both a parameter and a column of the data. Rename one. "
             "To start a coefficient from a value, use fit(start_params=...)."
         )
-    indexes, notes = Indexes(scope), list[str]()
     left = scope.resolve(parts.left)
     indexes.dot = dot = _other_columns(scope, parts)
     is_linear = not _is_arithmetic(parts.right, scope)
@@ -265,19 +260,47 @@ def resolve_model(
         right = indexes.add(regressors)
     if parts.instruments is not None:
         instruments = Expander(scope, instruments, instruments=True).expand(parts.instruments)
-    scope.residual = Residual(
-        "resid", None if swept else Apply("resid", listed("-"), (left, right))
+    residual = Residual("resid", None if swept else Apply("resid", listed("-"), (left, right)))
+    lists_all = parts.instruments is not None
+    return ResolvedModel(
+        indexes.found, [], residual, right, instruments, is_linear, tuple(notes), lists_all, left
     )
+
+
+def _with_extras(model: ResolvedModel, extras: Sequence[str], scope: Scope) -> ResolvedModel:
     nodes = [resolve_text(text, scope, scope.table.legacy) for text in extras]
     _require_used(scope)
-    return ResolvedModel(
-        indexes.found,
-        nodes,
-        scope.residual,
-        right,
-        instruments,
-        is_linear,
-        tuple(notes),
-        parts.instruments is not None,
-        left,
-    )
+    return replace(model, extras=nodes)
+
+
+def resolve_model(
+    parts: Parts, extras: Sequence[str], scope: Scope, swept: bool = False
+) -> ResolvedModel:
+    """Resolve a formula and its extra moments.
+
+    A residual from which effects will be ``swept`` has no tree, as it is not a row's own.
+    """
+    model = _resolve_equation(parts, Indexes(scope), swept)
+    scope.residual = model.residual
+    return _with_extras(model, extras, scope)
+
+
+def name_residuals(models: Mapping[str, ResolvedModel]) -> dict[str, Node]:
+    """Give the residuals of a system under the names that expressions know them by."""
+    trees = {f"resid_{name}": model.residual.tree for name, model in models.items()}
+    return {label: replace(tree, label=label) for label, tree in trees.items() if tree is not None}
+
+
+def resolve_system(
+    equations: Mapping[str, Parts], extras: Sequence[str], scope: Scope
+) -> tuple[ResolvedModel, dict[str, ResolvedModel]]:
+    """Resolve a system as a whole, and each equation; an index without a name takes its own's."""
+    indexes, models = Indexes(scope), {}
+    for name, parts in equations.items():
+        models[name] = _resolve_equation(parts, indexes)
+        unnamed = [i for i, index in enumerate(indexes.found) if index.name is None]
+        for count, i in enumerate(unnamed, start=1):
+            indexes.found[i] = replace(indexes.found[i], name=name + f"{count}" * (count > 1))
+    scope.residuals = name_residuals(models)
+    whole = ResolvedModel(indexes.found, [], Residual("resid", None))
+    return _with_extras(whole, extras, scope), models

@@ -55,7 +55,8 @@ class Scope:
 
     A name is sought among the parameters, the columns, the caller's variables and the constants of
     the language, in that order. A name before a bracket is a function, so columns never hide those.
-    ``residual`` is what ``resid`` stands for, and ``linear`` resolves a call of that function.
+    ``residual`` is what ``resid`` stands for, ``residuals`` those of a system by name, and
+    ``linear`` resolves a call of that function.
     ``coefficients`` lists what ``coef()`` may name, once the model has been read.
     """
 
@@ -63,6 +64,7 @@ class Scope:
         self.table, self.parameters, self.variables = table, parameters, variables
         self.labels = Labels(table)
         self.residual: Residual | None = None
+        self.residuals: dict[str, Node] = {}
         self.linear: Callable[[Syntax], Node] = _no_index
         self.coefficients: Sequence[str] | None = None
         self.used: set[str] = set()
@@ -126,8 +128,16 @@ class Scope:
             if name in self.table:
                 warn("resid means the model's residual; write `resid` for the column.", GELWarning)
             return self.residual
+        if bare and name in self.residuals:
+            if name in self.table:
+                warn(f"{name} means the residual; write `{name}` for the column.", GELWarning)
+            return self.residuals[name]
         if node := self._value(name):
             return node
+        if name.startswith("resid") and self.residuals:
+            raise FormulaError(
+                f"A system's residuals are {checks.listing(self.residuals)}.{syntax.token.pointer}"
+            )
         if bare and (member := self._as_member(syntax)):
             return self.resolve(member)
         hint = checks.suggestion(name, [*self.table.names, *self.parameters])

@@ -168,7 +168,7 @@ class Dependence:
 def dependence_of(built: BuiltModel, target: Target, glance: bool = False) -> Dependence:
     """Take a model's instruments, or its regressors if it lists none that varies."""
     equation, nothing = built.equation, np.zeros((0, len(target.values)))
-    regressors = np.vstack([nothing, *(index.loadings for index in equation.indexes)])
+    regressors = np.vstack([nothing, *(index.loadings for index in equation.own_indexes)])
     blocks = (block for block in built.problem.parts if isinstance(block, Instrumented))
     instruments = np.vstack([nothing, *(block.instruments for block in blocks)])
     if not (np.ptp(instruments, axis=1) > 1e-8).any():

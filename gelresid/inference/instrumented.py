@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gelresid.expressions.nodes import Index
 from gelresid.formula.indexes import LinearIndex
 from gelresid.formula.resolved import data_variables
 from gelresid.moments.instruments import Instruments
@@ -41,8 +40,7 @@ def instrumentation(built: BuiltModel) -> Instrumentation | None:
     if instruments is None or not instruments.names:
         return None
     probs = built.problem.sampling.base_probs
-    in_formula = {node.number for node in equation.model.residual.walk() if isinstance(node, Index)}
-    indexes = [equation.indexes[number] for number in sorted(in_formula)]
+    indexes = equation.own_indexes
     instrumented = [term for index in indexes for term in _outside_span(index, instruments, probs)]
     regressors = {name for index in indexes for name in index.names}
     terms = {term.key for index in indexes for term in index.layout.terms}

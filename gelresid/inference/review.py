@@ -60,7 +60,7 @@ def _row_shares(fit: Fit) -> FloatArray:
 
 def _settings(fit: Fit) -> list[str]:
     notes = []
-    if fit.sampling.overlap != 1:
+    if fit.sampling.smoothing and fit.sampling.overlap != 1:
         notes.append(
             "The least and greatest probability and the effective size show the reweighting alone. "
             "In implied_probs the end rows also weigh less, as they lie in fewer windows."

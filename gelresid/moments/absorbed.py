@@ -174,9 +174,13 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     within: Differentiable = Exact(_Within(absorber, evaluator.size), (response.root,))
     if not response.root.inputs:
         within = Fixed(absorber(response.values(parameters.start)))
-    label = "residual within the effects"
-    sweep = Sweep(KIND, label, equation.compile(model.left).root, _caveat(absorber, sampling), True)
-    equation = replace(equation, own_residual=Exact(jets.subtract, (within, Input(0))), sweep=sweep)
+    sweep = Sweep(KIND, equation.compile(model.left).root, _caveat(absorber, sampling), True)
+    equation = replace(
+        equation,
+        own_residual=Exact(jets.subtract, (within, Input(0))),
+        sweep=sweep,
+        label="residual within the effects",
+    )
     equation.check_residual(f"residual of {spec.formula!r}")
     instruments = assembly.instruments_of(equation, sampling, swept)
     require_no_singleton(instruments, sampling, rows.index)

@@ -125,8 +125,13 @@ def _in_differences(
         equation.compile(Shift(f"diff({side.label})", side, 1, True)).root
         for side in (assembly.moved_left(model, KIND), model.left)
     )
-    sweep = Sweep(KIND, "differenced residual", whole)
-    equation = replace(equation, own_residual=Exact(jets.subtract, (moved, Input(0))), sweep=sweep)
+    sweep = Sweep(KIND, whole)
+    equation = replace(
+        equation,
+        own_residual=Exact(jets.subtract, (moved, Input(0))),
+        sweep=sweep,
+        label="differenced residual",
+    )
     equation.check_residual(f"residual of {spec.formula!r}")
     design = assembly.without_constant(model.instruments, levels, differences, size)[0]
     lagged = [Lags(term, evaluator).levels(evaluator.rows) for term in model.instruments.lagged]
@@ -161,7 +166,7 @@ def _as_a_system(
         "effect. It is not that of the errors."
     )
     assert model.left is not None
-    sweep = Sweep(KIND, "residual in levels", equation.compile(model.left).root, caveat)
+    sweep = Sweep(KIND, equation.compile(model.left).root, caveat)
     design, more = build_design(model.instruments, evaluator), []
     for name, term, column in zip(design.names, design.layout.terms, design.matrix, strict=True):
         if not _is_period_effect(term, scope.table) and (change := differences(column)).any():
@@ -172,7 +177,11 @@ def _as_a_system(
         more += [replace(part, values=spread), lags.changes(evaluator.rows)]
     instruments = orthonormalise_instruments(_counted(appended(design, more), sampling), sampling)
     built = assembly.single_equation(
-        spec, parts, replace(equation, sweep=sweep), sampling, instruments
+        spec,
+        parts,
+        replace(equation, sweep=sweep, label="residual in levels"),
+        sampling,
+        instruments,
     )
     return replace(built, problem=replace(built.problem, has_first_stage=False))
 

@@ -22,13 +22,20 @@ from gelresid.moments.gradient import with_gradient
 from gelresid.moments.instruments import require_no_singleton
 from gelresid.moments.sample import choose_sample, make_table
 from gelresid.moments.specification import BuiltModel, Specification
+from gelresid.moments.system import as_system
+
+
+def _scope(spec: Specification, data: Any, variables: Variables) -> Scope:
+    return Scope(make_table(spec, frames.snapshot(data)), spec.params, variables)
 
 
 def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltModel:
     """Build the model, all but its extra moments."""
     assert spec.formula is not None
+    if isinstance(spec.formula, dict):
+        return as_system(spec, spec.formula, _scope(spec, data, variables))
     parts = parse_formula(spec.formula, spec.instruments, spec.legacy)
-    scope = Scope(make_table(spec, frames.snapshot(data)), spec.params, variables)
+    scope = _scope(spec, data, variables)
     if spec.dynamic is not None:
         return as_dynamic_panel(spec, parts, scope)
     if spec.absorb is not None or parts.absorbed is not None:

@@ -37,7 +37,7 @@ class Problem:
     and equally ``basis`` times the user's, whose
     names are ``names``. ``remedy`` is advice for a model with too few moments.
     ``first_step`` replaces the weight of two-stage least squares, and a model whose instruments
-    mix rows has no first stage.
+    mix rows has no first stage. ``equations`` names the leading blocks of a system.
     """
 
     blocks: tuple[Block, ...]
@@ -49,6 +49,7 @@ class Problem:
     remedy: str = ""
     first_step: FirstStep | None = None
     has_first_stage: bool = True
+    equations: tuple[str, ...] = ()
 
     @cached_property
     def parts(self) -> tuple[MomentBlock, ...]:

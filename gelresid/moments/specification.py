@@ -25,7 +25,7 @@ class Specification:
     of format 1, whose formula is read as it was when it was fitted.
     """
 
-    formula: str | None
+    formula: str | dict[str, str] | None
     instruments: str | None
     params: dict[str, float]
     extra_moments: tuple[str, ...]
@@ -40,6 +40,17 @@ class Specification:
     dynamic: str | None = None
     quantile: float | None = None
     quantile_bandwidth: float | None = None
+
+
+def _read_system(formulas: Mapping[str, str]) -> dict[str, str]:
+    for name, text in formulas.items() or [("", "")]:
+        if not (isinstance(name, str) and name.isidentifier() and isinstance(text, str)):
+            raise FormulaError(
+                "A system is a dict from names to formulas, as in {'demand': 'q ~ p | z', ...}. "
+                f"Each name must be one word, as it prefixes coefficients; {name!r}: {text!r:.40} "
+                "will not do."
+            )
+    return dict(formulas)
 
 
 def _read_absorb(absorb: object) -> str | None:
@@ -77,7 +88,7 @@ def _read_bandwidth(bandwidth: Any, level: object) -> float | None:
 
 
 def specify(
-    formula: str | None,
+    formula: str | Mapping[str, str] | None,
     *,
     instruments: str | None = None,
     params: Any = None,
@@ -103,7 +114,7 @@ def specify(
                 f"{type(text).__name__}. For arrays use GELModel.from_arrays."
             )
     return Specification(
-        formula,
+        _read_system(formula) if isinstance(formula, Mapping) else formula,
         instruments,
         named_values(params, "params"),
         tuple(text.strip() for text in extras),
@@ -124,7 +135,7 @@ class BuiltModel:
 
     ``instruments`` is None unless the formula lists some, and ``columns`` names those of the data
     that the model reads. ``facts`` and ``remarks`` are what a summary says of its kind, above the
-    tables and below.
+    tables and below. ``members`` are the equations of a system.
     """
 
     specification: Specification
@@ -137,8 +148,26 @@ class BuiltModel:
     columns: list[str] = field(default_factory=list)
     facts: Mapping[str, str] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
+    members: Mapping[str, "BuiltModel"] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
         """Name the model in a line."""
-        return self.specification.formula or "your own moment function"
+        if isinstance(formula := self.specification.formula, dict):
+            return f"a system of {', '.join(formula)}"
+        return formula or "your own moment function"
+
+    def pick(self, name: object) -> "BuiltModel":
+        """Give one equation of a system, or the model itself if it is not a system."""
+        if not self.members:
+            if name is not None:
+                raise InputError("equation= is for a system, and this model has one. Leave it out.")
+            return self
+        if name is None and len(self.members) == 1:
+            return next(iter(self.members.values()))
+        if not isinstance(name, str) or name not in self.members:
+            raise InputError(
+                f"This is a system, so give equation= as one of {checks.listing(self.members)}"
+                + ("." if name is None else f", not {name!r:.60}.")
+            )
+        return self.members[name]

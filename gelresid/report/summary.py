@@ -7,8 +7,10 @@ from collections.abc import Collection
 import pandas as pd
 
 from gelresid.display import digits_for, number, probability
+from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.overidentification import KINDS
 from gelresid.inference.review import Review
+from gelresid.moments.specification import BuiltModel
 from gelresid.report.tables import Figure, Summary, Table
 
 
@@ -28,11 +30,19 @@ def _some(labels: list[str], most: int = 20) -> str:
     return ", ".join(labels[:most]) + f" and {len(labels) - most} more" * (len(labels) > most)
 
 
+def _equation(system: BuiltModel, name: str) -> str:
+    assert isinstance(formulas := system.specification.formula, dict)
+    roles = instrumentation(system.members[name])
+    named = _some(roles.instrumented) if roles else ""
+    return formulas[name] + f", with {named} instrumented" * bool(named)
+
+
 def _preamble(review: Review) -> list[str]:
     built, roles = review.built, review.instrumentation
     spec = built.specification
     lines = {
         "Model": built.title,
+        **{f"Equation {name}": _equation(built, name) for name in built.members},
         "Instruments": spec.instruments,
         "Instrumented": roles and (_some(roles.instrumented) or "nothing"),
         "Excluded instruments": roles and _some(roles.excluded),

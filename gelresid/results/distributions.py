@@ -1,28 +1,70 @@
 """The members of a result that describe distributions under the implied probabilities."""
 
-from typing import Unpack
+from collections.abc import Sequence
+from typing import Any, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
+from gelresid import checks
 from gelresid.arguments import CurveOptions, Distribution, Ends, known_keywords
 from gelresid.caller import caller_variables
 from gelresid.curves import Density, DistributionFunction
 from gelresid.distribution.expectation import Expectation, expect
+from gelresid.distribution.joint import JointEstimator, joint_bandwidths
 from gelresid.distribution.target import Target
+from gelresid.exceptions import InputError, UnsupportedError
 from gelresid.inference.outcomes import HypothesisTest
 from gelresid.inference.two_estimates import distribution_overid_test
 from gelresid.numerics.parallel import Seed
 from gelresid.results.estimates import Estimates
+from gelresid.results.joint import JointEstimate
+from gelresid.smoothing.kernels import get_kernel
+
+Curve = TypeVar("Curve", Density, DistributionFunction)
+Equations = str | Sequence[str] | None
 
 
 class Distributions(Estimates):
     """Densities, distribution functions and means, and tests of them."""
 
-    def _target(self, expr: str | None, weighted: bool) -> Target:
-        equation = self._built.equation
-        if expr is None:
-            return Target.of_residual(self._fit, equation, weighted)
-        return Target.of(self._fit, equation.expression(expr, caller_variables()), expr, weighted)
+    def _target(self, expr: str, weighted: bool) -> Target:
+        expression = self._built.equation.expression(expr, caller_variables())
+        return Target.of(self._fit, expression, expr, weighted)
+
+    def _residual(self, equation: object, weighted: bool = True) -> Target:
+        return Target.of_residual(self._fit, self._built.pick(equation).equation, weighted)
+
+    def _curve(
+        self,
+        kind: type[Curve],
+        points: ArrayLike | None,
+        weighted: bool,
+        equation: Equations,
+        kernel: str,
+        order: int,
+        bandwidth: Any,
+        bias_correct: bool,
+        proper: bool,
+        support: Ends | None,
+    ) -> Curve | JointEstimate:
+        names = checks.as_list(equation)
+        targets = [self._residual(name, weighted) for name in names]
+        if len(names) == 1:
+            return kind(targets[0], points, kernel, order, bandwidth, bias_correct, proper, support)
+        if len(names) != 2 or names[0] == names[1]:
+            raise InputError(
+                f"equation= takes one name, or two different ones, not {equation!r:.60}."
+            )
+        if bias_correct or support is not None:
+            raise UnsupportedError(
+                "bias_correct and support apply to one residual. Leave them out, or name one "
+                "equation."
+            )
+        pair, derivative = (targets[0], targets[1]), 0 if kind is Density else -1
+        shape = get_kernel(kernel, order)
+        widths = joint_bandwidths(pair, bandwidth, shape, derivative)
+        estimator = JointEstimator(pair, shape, widths, derivative)
+        return JointEstimate(estimator, points, checks.flag(proper, "proper"))
 
     @known_keywords()
     def residual_density(
@@ -32,11 +74,12 @@ class Distributions(Estimates):
         weighted: bool = True,
         kernel: str = "gaussian",
         order: int = 4,
-        bandwidth: float | str = "auto",
+        bandwidth: float | str | Sequence[float | str] = "auto",
         bias_correct: bool = False,
         proper: bool = True,
         support: Ends | None = None,
-    ) -> Density:
+        equation: Equations = None,
+    ) -> Density | JointEstimate:
         """Estimate the density of the residuals.
 
         Parameters
@@ -57,6 +100,9 @@ class Distributions(Estimates):
         support : (low, high), optional
             Bounds on the variable, at which the kernels are reflected; either may be None. A value
             outside them is an error, unless the error in the parameters explains it.
+        equation : str or (str, str), optional
+            In a system, the equation whose residual is meant. Two give a :class:`JointEstimate`,
+            whose ``points`` are pairs, and whose ``bandwidth`` may be a pair.
 
         Returns
         -------
@@ -70,8 +116,8 @@ class Distributions(Estimates):
         >>> res.residual_density([0.0], order=2, bandwidth=1.0).values.round(4)
         array([0.242])
         """
-        target = self._target(None, weighted)
-        return Density(target, points, kernel, order, bandwidth, bias_correct, proper, support)
+        options = kernel, order, bandwidth, bias_correct, proper, support
+        return self._curve(Density, points, weighted, equation, *options)
 
     @known_keywords()
     def residual_cdf(
@@ -81,11 +127,12 @@ class Distributions(Estimates):
         weighted: bool = True,
         kernel: str = "gaussian",
         order: int = 4,
-        bandwidth: float | str = "auto",
+        bandwidth: float | str | Sequence[float | str] = "auto",
         bias_correct: bool = False,
         proper: bool = True,
         support: Ends | None = None,
-    ) -> DistributionFunction:
+        equation: Equations = None,
+    ) -> DistributionFunction | JointEstimate:
         """Estimate their distribution function, with the arguments of :meth:`residual_density`.
 
         ``bandwidth=0`` gives the weighted step function. With any bandwidth, the estimate keeps
@@ -94,6 +141,8 @@ class Distributions(Estimates):
         Parameters
         ----------
         points, weighted, kernel, order, bandwidth, bias_correct, proper, support : optional
+            As in :meth:`residual_density`.
+        equation : str or (str, str), optional
             As in :meth:`residual_density`.
 
         Returns
@@ -108,10 +157,8 @@ class Distributions(Estimates):
         >>> res.residual_cdf([0.5], bandwidth=0).values
         array([0.75])
         """
-        target = self._target(None, weighted)
-        return DistributionFunction(
-            target, points, kernel, order, bandwidth, bias_correct, proper, support
-        )
+        options = kernel, order, bandwidth, bias_correct, proper, support
+        return self._curve(DistributionFunction, points, weighted, equation, *options)
 
     @known_keywords(CurveOptions)
     def density(
@@ -201,7 +248,13 @@ class Distributions(Estimates):
         return expect(self._fit, self._built.equation, expr, caller_variables(), weighted)
 
     def distribution_overid_test(
-        self, kind: str = "cvm", *, reps: int = 999, seed: Seed = None, n_jobs: int | None = 1
+        self,
+        kind: str = "cvm",
+        *,
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int | None = 1,
+        equation: str | None = None,
     ) -> HypothesisTest:
         """Test the moments by how far weighting moves the residuals' distribution.
 
@@ -212,6 +265,8 @@ class Distributions(Estimates):
         kind : {"cvm", "ks", "ise"}
         reps, seed, n_jobs : int, optional
             The number of bootstrap draws, their seed, and the number of workers.
+        equation : str, optional
+            In a system, the equation that is meant.
 
         Returns
         -------
@@ -224,7 +279,7 @@ class Distributions(Estimates):
         >>> res.distribution_overid_test(reps=199, seed=0).pvalue > 0.05
         True
         """
-        return distribution_overid_test(self._target(None, True), kind, reps, seed, n_jobs)
+        return distribution_overid_test(self._residual(equation), kind, reps, seed, n_jobs)
 
     def goodness_of_fit(
         self,
@@ -234,6 +289,7 @@ class Distributions(Estimates):
         reps: int = 999,
         seed: Seed = None,
         n_jobs: int | None = 1,
+        equation: str | None = None,
     ) -> HypothesisTest:
         """Test the residuals against a continuous ``scipy.stats`` family or frozen distribution.
 
@@ -245,6 +301,8 @@ class Distributions(Estimates):
         kind : {"cvm", "ks", "ad"}
         reps, seed, n_jobs : int, optional
             The number of bootstrap draws, their seed, and the number of workers.
+        equation : str, optional
+            In a system, the equation that is meant.
 
         Returns
         -------
@@ -259,4 +317,4 @@ class Distributions(Estimates):
         """
         from gelresid.inference.goodness_of_fit import goodness_of_fit
 
-        return goodness_of_fit(self._target(None, True), dist, kind, reps, seed, n_jobs)
+        return goodness_of_fit(self._residual(equation), dist, kind, reps, seed, n_jobs)

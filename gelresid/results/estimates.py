@@ -1,5 +1,6 @@
 """The members of a result that describe the fit itself."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from gelresid.data.frames import Data
 from gelresid.display import Card
 from gelresid.estimation.fit import Convergence, Fit
 from gelresid.formula.arrays import label_columns
+from gelresid.formula.equation import Equation
 from gelresid.formula.prediction import predict
 from gelresid.inference import wald
 from gelresid.moments.specification import BuiltModel
@@ -153,22 +155,32 @@ class Estimates(Card):
     def _by_row(self, values: ArrayLike, name: str) -> pd.Series:
         return pd.Series(values, self._built.equation.rows.index.copy(), name=name, copy=True)
 
-    @property
-    def resid(self) -> pd.Series:
-        """The left side minus the right side."""
-        return self._by_row(self._built.equation.residual.values(self._fit.params), "resid")
+    def _by_equation(self, compute: Callable[[Equation], pd.Series]) -> pd.Series | pd.DataFrame:
+        equation = self._built.equation
+        if not equation.members:
+            return compute(equation)
+        columns = {name: compute(member) for name, member in equation.members.items()}
+        index = next(iter(columns.values())).index
+        return pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, index)
 
     @property
-    def fittedvalues(self) -> pd.Series:
-        """The right side."""
-        return self._by_row(self._built.equation.fitted(self._fit.params), "fittedvalues")
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The left side minus the right side; in a system, a column for each equation."""
+        params = self._fit.params
+        return self._by_equation(lambda own: self._by_row(own.residual.values(params), "resid"))
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The right side; in a system, a column for each equation."""
+        params = self._fit.params
+        return self._by_equation(lambda own: self._by_row(own.fitted(params), "fittedvalues"))
 
     @property
     def implied_probs(self) -> pd.Series:
         """The rows' implied probabilities, which sum to one; those of CUE may be negative."""
         return self._by_row(self._fit.row_probs, "implied_probs")
 
-    def predict(self, newdata: Data | ArrayLike | None = None) -> pd.Series:
+    def predict(self, newdata: Data | ArrayLike | None = None) -> pd.Series | pd.DataFrame:
         """Evaluate the right side on new rows.
 
         Parameters
@@ -180,7 +192,8 @@ class Estimates(Card):
         Returns
         -------
         Series
-            With the index of ``newdata``, and NaN in a row that lacks a value.
+            With the index of ``newdata``, and NaN in a row that lacks a value. A system gives a
+            frame, with a column for each equation.
 
         Examples
         --------
@@ -191,7 +204,8 @@ class Estimates(Card):
         """
         if newdata is None:
             return self.fittedvalues
-        return predict(self._built.equation, self._fit.params, self._labelled(newdata))
+        params, rows = self._fit.params, self._labelled(newdata)
+        return self._by_equation(lambda own: predict(own, params, rows))
 
     def _labelled(self, newdata: Data | ArrayLike) -> Data:
         names = self._built.specification.exog

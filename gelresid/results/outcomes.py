@@ -17,6 +17,7 @@ from gelresid.formula.prediction import complete_rows, new_table
 from gelresid.inference.independence import dependence_of, independence_test
 from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.outcomes import HypothesisTest
+from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.parallel import Seed
 from gelresid.prediction.effects import Effects
 from gelresid.prediction.quadrature import Quadrature
@@ -33,19 +34,20 @@ _WARNING_LEVEL = 0.01
 class Outcomes(Distributions):
     """Predictions and marginal effects, and the test of what they assume."""
 
-    def _outcome(self, wanted: str | None, given: Collection[str] | None = None) -> Outcome:
+    def _outcome(
+        self, built: BuiltModel, wanted: str | None, given: Collection[str] | None = None
+    ) -> Outcome:
         fit = self._fit
         fit.require_converged("A prediction or marginal effect")
-        return Outcome.of(self._built.equation, (fit.params, fit.regular.params), wanted, given)
+        return Outcome.of(built.equation, (fit.params, fit.regular.params), wanted, given)
 
-    def _doubts(self, target: Target, at_stake: str | None, outside: str | None) -> dict[str, str]:
+    def _doubts(
+        self, built: BuiltModel, target: Target, at_stake: str | None, outside: str | None
+    ) -> dict[str, str]:
         """Warn of what the data say against a prediction, and give all the notes on it."""
         target.check_variance_theory()
         doubts = {"range": outside}
-        if (
-            at_stake
-            and (p := dependence_of(self._built, target, True).quick_pvalue()) < _WARNING_LEVEL
-        ):
+        if at_stake and (p := dependence_of(built, target, True).quick_pvalue()) < _WARNING_LEVEL:
             doubts["independence"] = (
                 f"The residuals do not look independent of the instruments (p = {probability(p)}), "
                 f"which {at_stake} assume. See independence_test(); a model of their spread, such "
@@ -54,7 +56,7 @@ class Outcomes(Distributions):
         notes = {label: text for label, text in doubts.items() if text}
         for text in notes.values():
             warn(text, DataWarning)
-        if (roles := instrumentation(self._built)) and roles.instrumented:
+        if (roles := instrumentation(built)) and roles.instrumented:
             notes["instrumented"] = (
                 f"{checks.listing(roles.instrumented)}, so this describes an intervention that "
                 "sets the regressors, and not the rows that happen to have those values."
@@ -70,6 +72,7 @@ class Outcomes(Distributions):
         weighted: bool = True,
         bandwidth: float | str = "auto",
         support: Ends | None = None,
+        equation: str | None = None,
     ) -> Prediction:
         """Estimate the outcome's mean and distribution in some rows, on its own scale.
 
@@ -86,6 +89,8 @@ class Outcomes(Distributions):
             The column to predict, if the left side has several; or a larger part of that side.
         weighted, bandwidth, support : optional
             As in :meth:`residual_cdf`. The last two do not affect the mean.
+        equation : str, optional
+            In a system, the equation that is meant.
 
         Returns
         -------
@@ -105,23 +110,23 @@ class Outcomes(Distributions):
         >>> res.get_prediction({"educ": [12]}).predicted_mean.round(2).tolist()
         [3.76]
         """
-        equation = self._built.equation
-        table = None if newdata is None else new_table(equation, self._labelled(newdata))
-        found = self._outcome(outcome, None if table is None else table.names)
-        target = self._target(None, checks.flag(weighted, "weighted"))
+        own = (built := self._built.pick(equation)).equation
+        table = None if newdata is None else new_table(own, self._labelled(newdata))
+        found = self._outcome(built, outcome, None if table is None else table.names)
+        target = self._residual(equation, checks.flag(weighted, "weighted"))
         read_support(support, target)
         law = ResidualLaw(target, bandwidth, support)
         if table is None:
-            index, evaluator = equation.rows.index, equation.evaluator.at(equation.rows.positions)
+            index, evaluator = own.rows.index, own.evaluator.at(own.rows.positions)
             rows = PredictedRows(law, found, evaluator, np.arange(len(index)))
         else:
-            index, evaluator = table.frame.index, complete_rows(equation, found.tree, table)
+            index, evaluator = table.frame.index, complete_rows(own, found.tree, table)
             rows = PredictedRows(law, found, evaluator, evaluator.rows)
         outside = describe_outside(target, rows.transformation, rows.outside)
         for note in evaluator.notes or ():
             warn(note, DataWarning)
         at_stake = "all but the means" if found.is_linear else "these predictions"
-        return Prediction(rows, index, self._doubts(target, at_stake, outside))
+        return Prediction(rows, index, self._doubts(built, target, at_stake, outside))
 
     @known_keywords()
     def get_margeff(
@@ -130,6 +135,7 @@ class Outcomes(Distributions):
         *,
         outcome: str | None = None,
         weighted: bool = True,
+        equation: str | None = None,
     ) -> MarginalEffects:
         """Estimate each variable's effect on the outcome's mean, through all terms that use it.
 
@@ -141,7 +147,7 @@ class Outcomes(Distributions):
         at : {"overall", "mean"} or dict
             Average over the fitted rows; or hold the numbers at their means; or hold some
             variables at values. What is not held is averaged over, and held values count as known.
-        outcome, weighted : optional
+        outcome, weighted, equation : optional
             As in :meth:`get_prediction`.
 
         Returns
@@ -156,22 +162,25 @@ class Outcomes(Distributions):
         >>> res.get_margeff(at={"educ": 16}).margeff.round(2).to_dict()
         {'educ': 0.63}
         """
-        found, target = (
-            self._outcome(outcome),
-            self._target(None, checks.flag(weighted, "weighted")),
-        )
+        found = self._outcome(built := self._built.pick(equation), outcome)
+        target = self._residual(equation, checks.flag(weighted, "weighted"))
         effects = Effects(Quadrature(target), found, at)
         listed = effects.compute()
         covariance = joint_covariance(target, [effect.average for effect in listed])
         outside = describe_outside(
             target, effects.baseline, count_outside(target, effects.baseline)
         )
-        doubts = self._doubts(target, None if found.is_linear else "these effects", outside)
+        doubts = self._doubts(built, target, None if found.is_linear else "these effects", outside)
         return MarginalEffects(found.label, listed, covariance, effects.describe() | doubts)
 
     @known_keywords()
     def independence_test(
-        self, *, reps: int = 999, seed: Seed = None, n_jobs: int | None = 1
+        self,
+        *,
+        reps: int = 999,
+        seed: Seed = None,
+        n_jobs: int | None = 1,
+        equation: str | None = None,
     ) -> HypothesisTest:
         """Test whether the residuals' distribution depends on the instruments.
 
@@ -182,6 +191,8 @@ class Outcomes(Distributions):
         ----------
         reps, seed, n_jobs : int, optional
             The number of bootstrap draws, their seed, and the number of workers.
+        equation : str, optional
+            In a system, the equation that is meant.
 
         Returns
         -------
@@ -196,5 +207,5 @@ class Outcomes(Distributions):
         True
         """
         self._built.equation.require_unswept("The test of independence")
-        dependence = dependence_of(self._built, self._target(None, True))
+        dependence = dependence_of(self._built.pick(equation), self._residual(equation))
         return independence_test(dependence, reps, seed, n_jobs)

@@ -81,6 +81,7 @@ class Reports(Hypotheses):
         ax: "Axes | None" = None,
         *,
         reference: str | Distribution = "norm",
+        equation: str | None = None,
     ) -> "Figure | Axes":
         """Draw the diagnostic panels and give the figure, or draw one and give its axes.
 
@@ -91,6 +92,8 @@ class Reports(Hypotheses):
             Where to draw a single panel.
         reference : str, family or frozen distribution
             The ``scipy.stats`` law to compare with; a family is fitted to the residuals.
+        equation : str, optional
+            In a system, the equation that is meant.
 
         Returns
         -------
@@ -108,7 +111,8 @@ class Reports(Hypotheses):
         """
         from gelresid.diagnostics import plot_diagnostics
 
-        return plot_diagnostics(self._built, self._fit, panel, ax, reference)
+        built = self._built if panel == "probabilities" else self._built.pick(equation)
+        return plot_diagnostics(built, self._fit, panel, ax, reference)
 
     def plot_profile(
         self,

@@ -24,7 +24,7 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
 def _reads_differently(spec: Specification) -> bool:
     """Tell whether a comparison in the formula takes an unbracketed '&' or '|' as one side."""
     trees = [parse(tokenize(text), legacy=True) for text in spec.extra_moments]
-    if spec.formula is not None:
+    if isinstance(spec.formula, str):
         parts = parse_formula(spec.formula, spec.instruments, legacy=True)
         trees += filter(
             None, (parts.left, parts.right, parts.instruments, parts.endogenous, parts.excluded)

@@ -29,7 +29,7 @@ def estimated_bias(result, bandwidth, derivative=0, **options):
 
 def terms(result, bandwidth):
     """Give the density's bias terms in the kernel and in its first and second derivatives."""
-    target = result._target(None, True)
+    target = result._residual(None)
     found = second_order_bias(target.fit)
     weights = [
         correction.bias_from_weights(target, found),

@@ -41,7 +41,7 @@ def test_units_and_the_instruments_basis_do_not_matter(iv):
 def test_the_quick_form_is_close_to_the_bootstrap():
     for seed in range(3):
         result = GELModel(IV, iv_sample(seed, 1000)).fit()
-        quick = dependence_of(result._built, result._target(None, True), True).quick_pvalue()
+        quick = dependence_of(result._built, result._residual(None), True).quick_pvalue()
         assert_close(quick, result.independence_test(reps=4999, seed=0).pvalue, atol=0.04)
 
 

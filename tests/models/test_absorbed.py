@@ -12,6 +12,7 @@ from gelresid import (
     IdentificationError,
     IdentificationWarning,
     UnsupportedError,
+    datasets,
 )
 from tests.compare import assert_close, assert_reopens, assert_same_fit
 from tests.samples import METHODS, panel_sample, reference_data
@@ -187,3 +188,10 @@ def test_what_needs_the_effects_is_refused_by_name():
             call()
     with pytest.raises(UnsupportedError, match="error in absorbed effects"):
         result.params_bias  # noqa: B018
+
+
+def test_the_summary_says_what_is_instrumented():
+    formula = "log(emp) ~ log(capital) | firm + year | log(wage) ~ log(output)"
+    text = GELModel(formula, datasets.load("employment")).fit().summary().as_text()
+    assert "Instrumented: log(wage)\nExcluded instruments: log(output)\n" in text
+    assert "windows" not in text

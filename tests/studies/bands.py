@@ -71,7 +71,7 @@ def draw(seed, name, n):
     deciles, centiles = quantiles(name)
     grid = np.linspace(result.resid.min() - 0.5, result.resid.max() + 0.5, 40)
     # Both bandwidths rest on the same mixtures, which are fitted once to save time.
-    mixtures = bandwidths.mixture_power(result._target(None, True).sample, bandwidths._FREQUENCIES)
+    mixtures = bandwidths.mixture_power(result._residual(None).sample, bandwidths._FREQUENCIES)
     with mock.patch.object(bandwidths, "mixture_power", return_value=mixtures):
         density = result.residual_density(np.append(deciles, grid), support=support)
         cdf = result.residual_cdf(np.append(centiles, grid), support=support)

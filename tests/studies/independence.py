@@ -71,7 +71,7 @@ DOUBLING = {
 def draw(seed, design, first=FIRST_SEED):
     """Say whether the test rejects at 5%, and its quick form at 1%."""
     result = design(first + seed).fit()
-    quick = dependence_of(result._built, result._target(None, True), glance=True).quick_pvalue()
+    quick = dependence_of(result._built, result._residual(None), glance=True).quick_pvalue()
     return [result.independence_test(reps=REPS, seed=seed).pvalue <= 0.05, quick < 0.01]
 
 

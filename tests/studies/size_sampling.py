@@ -46,7 +46,7 @@ def draw_fit(seed, sample, options):
     # The factor for clusters was adopted after a look at the first block of seeds.
     seed += FIRST_SEED * (2 if "groups" in options else 1)
     result = GELModel(IV, sample(seed), **options).fit()
-    residuals = result._target(None, True).sample
+    residuals = result._residual(None).sample
     law = goodness_of_fit.fit_law("norm", residuals, *residuals.thinned())
     with mock.patch.object(goodness_of_fit, "fit_law", return_value=law):
         return [result.goodness_of_fit("norm", kind, reps=99, seed=seed).pvalue for kind in FIT]
