@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal, stats
 
+from gelresid import GELModel
+
 MROZ = "lwage ~ educ + exper + expersq | exper + expersq + motheduc + fatheduc"
 WEALTH = "asinh(theta*nettfa)/theta ~ inc | poly(inc, 4)"
 EULER = "beta*R*c^(-gamma) - 1 ~ 0 | c1 + R1"
@@ -118,3 +120,18 @@ def system_sample(seed, n):
     data = iv_frame(np.random.default_rng([seed, 1]), np.array(z), first, first)
     second = first / 2 + np.sqrt(0.75) * own
     return data.rename(columns={"y": "y1"}).assign(y2=3 + data.z1 - data.x + second)
+
+
+# The models in storage/format-3, whose files must never be written again.
+KINDS = {
+    "absorbed": lambda: GELModel("y ~ w | id + t | x ~ z1 + z2", panel_sample(0, 20, 4)),
+    "system": lambda: GELModel(SYSTEM, system_sample(0, 80)),
+    "dynamic": lambda: GELModel(
+        "y ~ lag(y) + x | gmm(y, 2:3, collapse=TRUE) + x",
+        dynamic_sample(0, 60, 4),
+        panel=("id", "t"),
+        dynamic="system",
+    ),
+    "quantile": lambda: GELModel("y1 ~ x | z1 + z2", system_sample(0, 80), quantile=0.4),
+    "gradient": lambda: GELModel("y2 ~ exp(linear(z1)) | gradient()", system_sample(0, 80)),
+}

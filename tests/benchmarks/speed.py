@@ -4,12 +4,7 @@ Name some of the benchmarks as arguments to run only those.
 """
 
 import shutil
-import subprocess
 import sys
-import tempfile
-import time
-import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,6 +13,8 @@ from linearmodels.iv import IVGMMCUE
 
 from gelresid import GELModel, datasets
 from gelresid.simulation import scenario
+from tests.benchmarks.model_kinds import absorbed, dynamic, median
+from tests.benchmarks.timing import in_r, peak_memory, race, seconds
 from tests.samples import IHS, MROZ
 
 EXOGENOUS, EXCLUDED = ["w1", "w2", "w3"], [f"z{number}" for number in range(1, 8)]
@@ -34,22 +31,8 @@ def sample(n):
     return pd.DataFrame(columns)
 
 
-def race(*works, runs=5):
-    """Give each one's best time, taking turns after a warm-up so that all meet the same noise."""
-    times = np.empty((runs + 1, len(works)))
-    for run, column in np.ndindex(times.shape):
-        start = time.perf_counter()
-        works[column]()
-        times[run, column] = time.perf_counter() - start
-    return times[1:].min(axis=0)
-
-
 def fitter(data, method="el"):
     return lambda: GELModel(FORMULA, data).fit(method)
-
-
-def seconds(value):
-    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
 def same_optimum(result, theirs):
@@ -68,10 +51,7 @@ def against_r():
         return
     for n, runs, target in ((1_000, 3, 50), (100_000, 1, 700)):
         data = sample(n)
-        with tempfile.TemporaryDirectory() as folder:
-            data.to_csv(path := Path(folder, "data.csv"), index=False)
-            command = ["Rscript", Path(__file__).with_name("gel.R"), path, str(runs)]
-            theirs, *params = map(float, subprocess.check_output(command, text=True).split())
+        theirs, *params = in_r("gel.R", data, runs)
         (ours,), check = race(fitter(data), runs=20), same_optimum(fitter(data)(), params)
         result = f"{theirs / ours:.0f}× faster; {check}"
         yield f"EL, n = {n:,}", seconds(ours), f"`gmm::gel` {seconds(theirs)}", result, f"{target}×"
@@ -87,14 +67,6 @@ def against_linearmodels():
     ours, theirs = race(fitter(data, "cue"), peer, runs=3)
     result = f"{theirs / ours:.0f}× faster; {same_optimum(fitter(data, 'cue')(), peer().params)}"
     yield "CUE, n = 100,000", seconds(ours), f"`IVGMMCUE` {seconds(theirs)}", result, "20×"
-
-
-def peak_memory(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def at_scale():
@@ -193,6 +165,9 @@ if __name__ == "__main__":
         against_kdepy,
         bootstrap,
         predictions,
+        absorbed,
+        dynamic,
+        median,
     ):
         if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             for row in benchmark():

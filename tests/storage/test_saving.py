@@ -18,7 +18,7 @@ import gelresid
 from gelresid import Carrier, CressieRead, DataWarning, GELModel, StorageError
 from gelresid.storage import codec
 from tests.compare import assert_close, assert_same_distributions, assert_same_fit
-from tests.samples import IV, count_sample, iv_sample, mixed_sample
+from tests.samples import IV, KINDS, count_sample, iv_sample, mixed_sample
 from tests.storage.editing import rewrite
 
 FOLDER = Path(__file__).parent
@@ -262,6 +262,13 @@ def test_file_of_format_two_opens():
     loaded, (result, data) = gelresid.load(FOLDER / "format-2.gel"), second_format()
     assert_same_fit(loaded, result)
     assert_close(loaded.predict(data), result.predict(data))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_of_format_three_open(kind):
+    loaded, result = gelresid.load(FOLDER / "format-3" / f"{kind}.gel"), KINDS[kind]().fit()
+    assert_same_fit(loaded, result, 1e-6)
+    assert_close(loaded.resid, result.resid, rtol=1e-6)
 
 
 class Code:
