@@ -1,7 +1,7 @@
 """Coverage of prediction intervals, means and marginal effects, beside a normal assumption."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,7 @@ class Design:
     transform: Callable
     slope: float
     errors: object
+    cov_type: str = "robust"
 
     def mean(self, x):
         return self.errors.expect(lambda u: self.inverse(1 + self.slope * x + u), lb=-9, ub=25)
@@ -60,6 +61,7 @@ DESIGNS = {
         "log(y) ~ x | poly(x, 2)", {}, np.exp, np.log, 0.5, stats.gamma(4, -1.2, 0.3)
     ),
 }
+DESIGNS['Scenario 1, `cov_type="many"`'] = replace(DESIGNS["Scenario 1"], cov_type="many")
 
 
 def _if_normal(result):
@@ -75,7 +77,7 @@ def draw(seed, design, first=FIRST_SEED):
     rng = np.random.default_rng(first + seed)
     x, errors = rng.normal(size=SIZE), design.errors.rvs(SIZE, random_state=rng)
     data = {"x": x, "y": design.inverse(1 + design.slope * x + errors)}
-    result = GELModel(design.formula, data, params=design.params).fit()
+    result = GELModel(design.formula, data, params=design.params).fit(cov_type=design.cov_type)
     found = result.get_prediction({"x": PLACES})
     effects = [result.get_margeff(at).conf_int() for at in [*({"x": x} for x in PLACES), "overall"]]
     lower, upper = np.vstack([found.conf_int(), *effects]).T
