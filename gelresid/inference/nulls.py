@@ -92,8 +92,16 @@ def free_slopes(fit: Fit, gradients: FloatArray) -> FloatArray:
     return np.where(np.abs(slopes) <= _CANCELLED * (np.abs(gradients) @ np.abs(moves)), 0.0, slopes)
 
 
+def redundant(null: str) -> InputError:
+    """Give the error for equations that restrict less than their number says."""
+    return InputError(
+        f"One of the restrictions {null} follows from the others and the fit's own, or "
+        "contradicts them. Leave it out."
+    )
+
+
 def require_independent(fit: Fit, gradients: FloatArray, null: str) -> None:
-    """Refuse equations, some nonlinear, that restrict less than their number says."""
+    """Refuse equations, some nonlinear, whose gradients are dependent."""
     slopes = free_slopes(fit, gradients[np.isfinite(gradients).all(axis=1)])
     if len(slopes) and not slopes.any():
         raise InputError(
@@ -102,10 +110,14 @@ def require_independent(fit: Fit, gradients: FloatArray, null: str) -> None:
         )
     sizes = np.abs(slopes).max(axis=0, initial=0.0)
     if len(linalg.independent_columns((slopes / (sizes + (sizes == 0))).T)) < len(slopes):
-        raise InputError(
-            f"One of the restrictions {null} follows from the others and the fit's own, or "
-            "contradicts them. Leave it out."
-        )
+        raise redundant(null)
+
+
+def _nearest(estimates: FloatArray, equations: Hypothesis) -> FloatArray:
+    """Meet linear equations with the least relative change."""
+    scale, gaps = np.abs(estimates), equations.matrix @ estimates - equations.values
+    moved = estimates - scale * (np.linalg.pinv(equations.matrix * scale) @ gaps)
+    return np.where(np.abs(moved) <= 1e-12 * scale, 0.0, moved)
 
 
 def new_equations(fit: Fit, hypothesis: Hypothesis) -> tuple[Region, Hypothesis, str]:
@@ -118,7 +130,10 @@ def new_equations(fit: Fit, hypothesis: Hypothesis) -> tuple[Region, Hypothesis,
     linear = (region.equations.matrix[known:], region.equations.values[known:])
     new = Hypothesis(*linear, hypothesis.curves, hypothesis.stated)
     if region.curves:
-        require_independent(fit, Parallel(new).measure(fit.estimates)[1], null)
+        # Equations may coincide only where the linear ones hold, as a*b = 0 does with a = 0.
+        for point in (fit.estimates, _nearest(fit.estimates, region.equations)):
+            with np.errstate(all="ignore"):
+                require_independent(fit, Parallel(new).measure(point)[1], null)
     return region, new, null
 
 

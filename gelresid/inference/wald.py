@@ -13,7 +13,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.exceptions import IdentificationError, IdentificationWarning, warn
 from gelresid.formula.hypotheses import Hypothesis, Stated, parse_hypothesis
 from gelresid.inference.delta import Linearised, linearise
-from gelresid.inference.nulls import new_equations, read_null, require_independent
+from gelresid.inference.nulls import new_equations, read_null, redundant, require_independent
 from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import invert
@@ -68,6 +68,8 @@ def wald_test(fit: Fit, spec: Any) -> HypothesisTest:
     if hypothesis.stated:
         terms, gaps = _as_written(fit, hypothesis.stated)
         require_independent(fit, terms.gradients, null)
+        if len(gaps) > len(hypothesis.values) + len(hypothesis.curves):
+            raise redundant(null)
         covariance = terms.covariance
     else:
         covariance = _contrast_covariance(fit, hypothesis.matrix)

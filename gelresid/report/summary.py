@@ -39,12 +39,13 @@ def _equation(system: BuiltModel, name: str) -> str:
 
 def _preamble(review: Review) -> list[str]:
     built, roles = review.built, review.instrumentation
-    spec = built.specification
+    spec, equation = built.specification, built.equation
+    has_regressors = not equation.model.is_linear or any(i.names for i in equation.own_indexes)
     lines = {
         "Model": built.title,
         **{f"Equation {name}": _equation(built, name) for name in built.members},
         "Instruments": spec.instruments,
-        "Instrumented": roles and (_some(roles.instrumented) or "nothing"),
+        "Instrumented": roles and (_some(roles.instrumented) or "nothing" * has_regressors),
         "Excluded instruments": roles and _some(roles.excluded),
         "Panel" if spec.panel and spec.panel.unit else "Time": spec.panel
         and _some(spec.panel.names),

@@ -258,6 +258,12 @@ def test_equations_without_a_regular_solution(free, null, error, message):
         free.model.fit(constraints=null)
 
 
+@pytest.mark.parametrize("null", ["x/w = 1, x = w", "x^3 = w^3, x = w", "x*w = 0, x = 0"])
+def test_wald_does_not_count_an_equation_twice(free, null):
+    with pytest.raises(InputError, match="follows from the others"):
+        free.wald_test(null)
+
+
 @pytest.mark.parametrize("kind", ["t", "wald", "lr"])
 def test_null_that_is_imposed_is_refused(pair, kind):
     with pytest.raises(InputError, match="already imposes x = 1.2 / w"):
