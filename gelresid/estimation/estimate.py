@@ -25,6 +25,7 @@ from gelresid.exceptions import (
     ConvergenceWarning,
     ConvexHullError,
     DataError,
+    DataWarning,
     IdentificationError,
     IdentificationWarning,
 )
@@ -71,15 +72,21 @@ def estimate(
         values = problem.parameters.start.copy()
         values[list(given)] = list(given.values())
         start = region.enter(problem.parameters.to_solver(values))
+        if problem.equations:
+            identification.require_distinct(
+                problem, starts.first_starts(problem, region, given)[-1]
+            )
         if lost := lost_on_the_way(Profile(problem, CUE), region, start):
             raise DataError(f"The model cannot be fitted: {lost}.") from None
         raise
     if not fit.convergence.converged:
         require_smooth(problem, _FAILED)
-    if fit.df_overid and is_rough(problem):
-        findings.append(Finding(_MANY_MINIMA, ConvergenceWarning))
-        fit = replace(fit, notes=(*fit.notes, _MANY_MINIMA))
-    return fit, findings
+    more = [Finding(_MANY_MINIMA, ConvergenceWarning)] * bool(fit.df_overid and is_rough(problem))
+    if ties := quantiles.describe_ties(problem, fit.params):
+        more.append(Finding(ties, DataWarning))
+    if more:
+        fit = replace(fit, notes=(*fit.notes, *(finding.message for finding in more)))
+    return fit, findings + more
 
 
 def _estimate(

@@ -9,6 +9,7 @@ from gelresid.estimation.flatness import flat_parameters
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
 from gelresid.exceptions import DataError, IdentificationError
+from gelresid.moments.blocks import Instrumented
 from gelresid.moments.evaluated import Product
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
@@ -48,6 +49,23 @@ def require_each_equation(problem: Problem, region: Region) -> None:
             )
 
 
+def require_distinct(problem: Problem, params: FloatArray) -> None:
+    """Refuse a system in which some residuals add up to zero."""
+    blocks = problem.parts[: len(problem.equations)]
+    residuals = np.array(
+        [b.expression.values(params) for b in blocks if isinstance(b, Instrumented)]
+    )
+    products = linalg.cross(residuals, residuals, problem.sampling.base_probs)
+    if np.isfinite(products).all() and (mix := linalg.singular_direction(products)) is not None:
+        names = [
+            name for name, part in zip(problem.equations, mix, strict=True) if abs(part) > 1e-4
+        ]
+        raise IdentificationError(
+            f"The residuals of {checks.listing(names)} are linearly dependent, as those of shares "
+            "that add up to one are. Drop one of these equations."
+        ) from None
+
+
 def require_imperfect_fit(problem: Problem, params: FloatArray) -> None:
     """Refuse residuals that are only rounding, which leave nothing to weight."""
     with np.errstate(all="ignore"):
@@ -74,6 +92,8 @@ def unidentified(problem: Problem, direction: FloatArray, scale: FloatArray) -> 
         f"The moments do not determine {checks.listing(names)}: they stay the same when "
         f"{'it changes' if len(names) == 1 else 'these change together'}. Use instruments that are "
         "correlated with each regressor, or hold a parameter with fit(fixed=...)."
+        + " If the model is identified, try other starting values."
+        * (not problem.affine)
     )
 
 

@@ -11,6 +11,7 @@ from gelresid.inference.first_stage import first_stage
 from gelresid.inference.instrumented import Instrumentation, instrumentation
 from gelresid.inference.overidentification import overid_test
 from gelresid.inference.reliability import caution, effective_share
+from gelresid.moments.gradient import Gradient
 from gelresid.moments.quantile import quantile_of
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.arrays import FloatArray
@@ -67,6 +68,11 @@ def _settings(fit: Fit) -> list[str]:
         )
     if lines := fit.region.describe():
         notes.append(f"Imposed, not estimated: {', '.join(lines)}.")
+        if any(isinstance(block, Gradient) for block in fit.problem.blocks):
+            notes.append(
+                "Every derivative in gradient() remains a moment, so this is not restricted least "
+                "squares. For that, write the restriction into the formula."
+            )
     if (block := quantile_of(fit.problem)) and block.bandwidth and block.plug_in:
         wider = f" Standard errors use {number(block.plug_in)}." * (block.bandwidth < block.plug_in)
         notes.append(

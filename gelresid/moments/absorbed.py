@@ -61,6 +61,8 @@ def _read_effects(spec: Specification, parts: Parts, scope: Scope) -> TermList:
     syntax = parts.absorbed or parse_effects(tokenize(str(spec.absorb)))
     if any(piece.kind == "binary" and piece.value == "**" for piece in syntax.walk()):
         raise FormulaError("To absorb the crossing of two factors write 'state:year', not '^'.")
+    if any(piece.kind == "subscript" for piece in syntax.walk()):
+        raise FormulaError("Slopes cannot be absorbed. Make them regressors, as in 'C(state):x'.")
     effects = Expander(scope).expand(syntax)
     if not effects.terms or effects.offsets:
         raise FormulaError("absorb must list factors and nothing else, as in 'state + year'.")

@@ -137,6 +137,8 @@ def single_equation(
 def _remedy(parts: Parts, equation: Equation, instruments: Instruments) -> str:
     """Advise a user who may have listed only the excluded instruments."""
     advice = "Add instruments or extra_moments, or hold parameters with fit(fixed=...)."
+    if equation.model.instruments.gradient:
+        return advice
     if not equation.model.is_linear and positions_of(equation.compile(equation.right)):
         left, right = parts.texts[:2]
         return f"{advice} For nonlinear least squares, write '{left} ~ {right} | gradient()'."

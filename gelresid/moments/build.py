@@ -21,6 +21,7 @@ from gelresid.formula.variables import Variables
 from gelresid.moments.blocks import ExtraMoment, Instrumented
 from gelresid.moments.from_formula import from_formula
 from gelresid.moments.from_functions import from_functions
+from gelresid.moments.instruments import FOR_EFFECTS
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import Quantile, with_first
 from gelresid.moments.specification import BuiltModel, Specification
@@ -34,7 +35,7 @@ def build_model(
     built = build(spec, data, Variables(caller, trusted))
     built = built if spec.quantile is None else at_quantile(built, spec.quantile)
     problem, evaluator = _with_extra_moments(built), built.equation.evaluator
-    _require_units(problem)
+    _require_units(problem, FOR_EFFECTS * bool(built.instruments and built.instruments.factors))
     notes: dict[str, type[GELWarning]] = {
         **dict.fromkeys(evaluator.notes or (), DataWarning),
         **built.notes,
@@ -56,7 +57,9 @@ def at_quantile(built: BuiltModel, level: float) -> BuiltModel:
         )
     if not problem.blocks or not isinstance(first := problem.blocks[0], Instrumented):
         raise FormulaError("quantile= needs instruments. Write at least '| 1'.")
-    block = Quantile(residual, first.instruments, residual, level, spec.quantile_bandwidth)
+    assert built.equation.model.left is not None
+    left = built.equation.compile(built.equation.model.left)
+    block = Quantile(residual, first.instruments, residual, left, level, spec.quantile_bandwidth)
     return replace(
         built, specification=replace(spec, quantile=level), problem=with_first(problem, block)
     )
@@ -76,12 +79,12 @@ def _with_extra_moments(built: BuiltModel) -> Problem:
     return replace(problem, blocks=tuple(blocks), names=tuple(names), basis=basis)
 
 
-def _require_units(problem: Problem) -> None:
+def _require_units(problem: Problem, advice: str) -> None:
     sampling, count = problem.sampling, len(problem.names)
     require_rows(sampling.n_rows, count, "moment")
     if sampling.clustered and sampling.n_units <= max(count, 1):
         raise DataError(
             f"There are {checks.counted(count, 'moment')} but only "
             f"{checks.counted(sampling.n_units, 'cluster')}. There must be more clusters than "
-            "moments: use fewer instruments or finer groups."
+            f"moments: use fewer instruments or finer groups.{advice}"
         )

@@ -19,7 +19,7 @@ from gelresid.exceptions import DataError, IdentificationWarning, InputError, Un
 from gelresid.expressions import jets
 from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.expression import Exact, Input
-from gelresid.expressions.nodes import Column, Shift
+from gelresid.expressions.nodes import Column, Node, Shift
 from gelresid.formula.design import Design, build_design
 from gelresid.formula.equation import Equation, Sweep
 from gelresid.formula.grammar import Parts
@@ -195,6 +195,36 @@ def _counted(design: Design, sampling: Sampling) -> Design:
     return design
 
 
+def _reach(node: Node) -> dict[str, int]:
+    """Give the least lag at which each column enters an expression."""
+    if isinstance(node, Column):
+        return {node.label: 0}
+    shift = 0
+    if isinstance(node, Shift):
+        shift = min(node.periods, 0) if node.difference else node.periods
+    found: dict[str, int] = {}
+    for label, lag in (item for child in node.children for item in _reach(child).items()):
+        found[label] = min(found.get(label, lag + shift), lag + shift)
+    return found
+
+
+def _invalid(model: ResolvedModel, by_differences: bool) -> list[str]:
+    """Name the instruments in which the outcome is too recent, or which have the unit's effect."""
+    assert model.left is not None
+    outcome, listed = _reach(model.left), model.instruments
+
+    def lag_in(node: Node) -> float:
+        own = _reach(node)
+        return max((own.get(label, np.inf) - lag for label, lag in outcome.items()), default=np.inf)
+
+    def spoilt(node: Node) -> bool:
+        is_change = any(isinstance(part, Shift) and part.difference for part in node.walk())
+        return lag_in(node) < (2 if by_differences or is_change else np.inf)
+
+    plain = [term.label for term in listed.terms if any(map(spoilt, term.factors))]
+    return plain + [t.label for t in listed.lagged if lag_in(t.variable) + min(t.lags) < 2]
+
+
 def as_dynamic_panel(spec: Specification, parts: Parts, scope: Scope) -> BuiltModel:
     """Build a model whose formula is in levels, and has an effect for each unit."""
     spec, by_differences = _checked(spec, parts), spec.dynamic == "difference"
@@ -210,6 +240,12 @@ def as_dynamic_panel(spec: Specification, parts: Parts, scope: Scope) -> BuiltMo
         notes[
             f"{count:,} moments are too many for {units:,} units: they overfit the regressors, and "
             f"leave the overidentification tests no power or the wrong size. {FEWER}"
+        ] = IdentificationWarning
+    if invalid := _invalid(model, by_differences):
+        notes[
+            f"As an instrument, {checks.listing(invalid)} is correlated with the errors or the "
+            "units' effects, so the estimates are inconsistent. After '|' use the outcome only "
+            "from its second lag on, as in gmm(y, 2:4)."
         ] = IdentificationWarning
     if not model.instruments.lagged:
         remedy = "Add lagged levels as instruments, as in gmm(y, 2:4)."

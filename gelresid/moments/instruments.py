@@ -16,6 +16,8 @@ from gelresid.formula.terms import Term
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import triangular_factor, whiten
 
+FOR_EFFECTS = " If a factor is meant as fixed effects, give it in absorb=."
+
 
 @dataclass(frozen=True)
 class Instruments:
@@ -77,6 +79,8 @@ def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd
                 f"{checks.listing(names)} single{'s' * (len(names) == 1)} out the one {which} "
                 f"{row!r} (a singleton dummy or level), so a moment is zero everywhere at the "
                 "solution. Drop the term or those rows, or merge the level with another."
+                + FOR_EFFECTS
+                * bool(instruments.factors)
             )
 
 

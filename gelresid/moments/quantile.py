@@ -41,6 +41,7 @@ class Quantile(Instrumented):
     """
 
     residual: Expression
+    left: Expression
     level: float
     bandwidth: float | None
     plug_in: float | None = None

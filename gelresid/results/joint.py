@@ -1,7 +1,7 @@
 """The joint density and distribution function of two residuals, as the user holds them."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _pairs(points: ArrayLike) -> FloatArray:
+def _pairs(points: ArrayLike, labels: tuple[str, str]) -> FloatArray:
+    """Read pairs by position, or by name from a frame that names the residuals or equations."""
+    columns = list(getattr(points, "columns", ()))
+    for names in (list(labels), [label.removeprefix("resid_") for label in labels]):
+        if set(names) <= set(columns):
+            points = np.column_stack([cast(Any, points)[name] for name in names])
+            break
     found = read_numbers(points, "points")
     if found.shape[-1:] != (2,) or np.isnan(found).any():
         raise InputError(
@@ -52,9 +58,9 @@ class JointEstimate(Card):
 
     def __init__(self, estimator: JointEstimator, points: ArrayLike | None, proper: bool) -> None:
         self._estimator, first = estimator, estimator.targets[0]
-        self._given = None if points is None else _pairs(points).reshape(-1, 2)
         self._noun = "distribution function" if estimator.derivative else "density"
         self.labels = (first.label, estimator.targets[1].label)
+        self._given = None if points is None else _pairs(points, self.labels).reshape(-1, 2)
         self.bandwidth = (float(estimator.bandwidths[0]), float(estimator.bandwidths[1]))
         self.kernel, self.order = estimator.kernel.name, estimator.kernel.order
         self.weighted, self.proper, self._converged = (
@@ -67,7 +73,7 @@ class JointEstimate(Card):
 
     def __call__(self, points: ArrayLike) -> FloatArray:
         """Evaluate at a pair, or at an array whose last axis holds pairs."""
-        where = _pairs(points)
+        where = _pairs(points, self.labels)
         return self._estimator(where.reshape(-1, 2), self.proper).reshape(where.shape[:-1])[()]
 
     def _grid(self, count: int) -> FloatArray:

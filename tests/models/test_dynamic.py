@@ -189,3 +189,19 @@ def test_serial_test_needs_a_dynamic_panel_that_is_long_enough(result):
         result.serial_test()
     with pytest.raises(DataError, match="4 periods apart"):
         small(dynamic_sample(8, 200)).fit().serial_test(4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "listed", "named"),
+    [
+        ("difference", "", "lag(y)"),
+        ("difference", "| gmm(y, 1:3) + x", "gmm(y, 1:3)"),
+        ("system", "| gmm(x, 0:1) + lag(y, 2)", "lag(y, 2)"),
+        ("difference", "| lag(y, 2) + x", None),
+        ("system", "| gmm(lag(y), 1:2) + x", None),
+    ],
+)
+def test_an_outcome_that_is_no_valid_instrument_is_named(kind, listed, named, recwarn):
+    GELModel(f"y ~ lag(y) + x {listed}", dynamic_sample(0, 100), panel=("id", "t"), dynamic=kind)
+    found = [str(caught.message).split(" is correlated")[0] for caught in recwarn]
+    assert found == [f"As an instrument, {named!r}"] * bool(named)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from gelresid import GELModel, InputError, UnsupportedError, compare
+from gelresid import DataWarning, GELModel, InputError, UnsupportedError, compare
 from tests.compare import assert_close, assert_reopens, assert_same_fit
 from tests.samples import IV, METHODS, MROZ, iv_sample, reference_data
 
@@ -145,3 +145,16 @@ def test_a_staircase_without_a_clear_minimum_is_named():
         except UnsupportedError as error:
             outcomes.add("close to a staircase" in str(error) and "refused")
     assert outcomes == {True, "refused"}
+
+
+@pytest.mark.parametrize("level", [0.25, 0.9, 0.95])
+def test_ties_at_the_quantile_are_warned_of(level):
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=2000)
+    data = {"x": x, "w": rng.uniform(size=2000), "y": rng.poisson(0.3 + 0.4 * x)}
+    with pytest.warns(DataWarning, match="ties at this quantile"):
+        result = GELModel("y ~ x + w", data, quantile=level).fit()
+    assert result.quantile_bandwidth > 1e-3
+    assert "ties at this quantile" in result.summary().as_text()
+    spread = GELModel("y ~ x + w", data | {"y": data["y"] + rng.uniform(size=2000)}, quantile=level)
+    assert "ties" not in spread.fit().summary().as_text()

@@ -1,6 +1,7 @@
 """Systems of equations, and the joint distribution of two residuals."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels.system import IVSystemGMM
 from scipy import stats
@@ -225,3 +226,16 @@ def test_bad_requests(result):
         result.residual_cdf(equation=BOTH, bias_correct=True)
     with pytest.raises(InputError, match="equation= is for a system"):
         GELModel("y1 ~ x", system_sample(4, 50)).fit().residual_cdf(equation="a")
+
+
+def test_a_frame_of_points_is_read_by_name(result):
+    cdf = result.residual_cdf(equation=BOTH)
+    for names in (["resid_b", "resid_a"], ["b", "a"]):
+        assert_close(cdf(pd.DataFrame(PAIRS[:, ::-1], columns=names)), cdf(PAIRS))
+
+
+@pytest.mark.parametrize("second", ["y1 ~ x", "1 - y1 ~ x"])
+def test_equations_that_add_up_are_named(second):
+    model = GELModel({"a": "y1 ~ x", "b": second, "c": "y2 ~ x"}, system_sample(5, 80))
+    with pytest.raises(IdentificationError, match="residuals of 'a', 'b' are linearly dependent"):
+        model.fit()
