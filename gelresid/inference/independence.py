@@ -27,6 +27,8 @@ _ASPECTS = {"location": 0.5, "spread": 1.0, "skewness": 0.3, "tails": 0.15}
 _SECONDARY = 0.4
 # Values are drawn in so that none lies more than this many deviations out.
 _REACH = 3.0
+# A named parameter's variance counts so many times over, in judging what its error swamps.
+_DOUBT = 10.0
 _MOST_FOR_PRODUCTS = 4
 _MOST_FOR_A_GLANCE = 20
 
@@ -116,7 +118,7 @@ class Dependence:
             return values
         # The other parameters move with these, as far as their errors are correlated.
         pulls = self._pulls @ sigma[:, named] / np.sqrt(sigma.diagonal()[named])
-        inner = linalg.unit_diagonal(sigma[np.ix_(named, named)])[0] + pulls.T @ pulls
+        inner = linalg.unit_diagonal(sigma[np.ix_(named, named)])[0] / _DOUBT + pulls.T @ pulls
         return values - pulls @ (np.linalg.pinv(inner) @ pulls.T @ values)
 
     @cached_property
