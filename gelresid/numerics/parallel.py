@@ -1,6 +1,7 @@
 """Seeded work in pieces, on whatever joblib backend is active."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -44,6 +45,13 @@ def _on_one_thread(work: Callable[..., Output], arguments: tuple[Any, ...]) -> O
         return work(*arguments)
 
 
+def _in_rounds(parallel: Any, calls: Iterator[Any], workers: int) -> Iterator[Any]:
+    """Yield outputs as they come on a backend that gives them only all at once."""
+    with parallel:
+        while some := list(itertools.islice(calls, 4 * workers)):
+            yield from parallel(some)
+
+
 def run_pieces(
     work: Callable[..., Output],
     pieces: Sequence[tuple[Any, ...]],
@@ -61,7 +69,10 @@ def run_pieces(
     if n_jobs is not None and (not checks.is_number(n_jobs) or n_jobs == 0 or n_jobs % 1):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     calls = (joblib.delayed(_on_one_thread)(work, piece) for piece in pieces)
-    outputs = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        outputs = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+    else:
+        outputs = _in_rounds(joblib.Parallel(n_jobs=n_jobs), calls, joblib.effective_n_jobs(n_jobs))
     with tqdm(total=sum(sizes), desc=label, delay=2.0, disable=not progress, leave=False) as bar:
         for output, size in zip(outputs, sizes, strict=True):
             yield output

@@ -95,6 +95,22 @@ class Cell:
             np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key)), self.n
         )
 
+    def probe(self, data: Any) -> FloatArray:
+        """Give a sample's moments near the start, if the design's own functions shape them."""
+        if not self.design.functions:
+            return np.zeros(0)
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", GELWarning)
+            try:
+                problem = _build(self.design, data).problem
+            except _UNLUCKY:
+                return np.zeros(0)
+            start, undo = problem.parameters.start, np.linalg.inv(problem.basis)
+            points = (problem.parameters.to_solver(start + shift) for shift in (0.0, 0.01))
+            moments = [undo @ problem.units(point).values for point in points]
+        # Single precision hides the last digits, which differ between machines.
+        return np.sqrt(np.mean(np.square(moments), axis=-1)).astype(np.float32).astype(float)
+
     @property
     def quadrature(self) -> FloatArray:
         """Give the weights of the trapezoid rule on the grid."""

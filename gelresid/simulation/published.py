@@ -68,11 +68,11 @@ def report(study: Study) -> str:
     """Write both comparisons as Markdown, with the paper's figures in parentheses."""
     known, fitted = infeasible_beside_paper(study), feasible_beside_paper(study)
     over = fitted[fitted["k_moments"] > 3]
+    regular = over[~over["outlier"]]
     groups = {
         "Infeasible MISE within 3%": known,
-        "Relative MISE within 0.03 (0.06 at n = 100), four and five moments": over[
-            ~over["outlier"]
-        ],
+        "Relative MISE within 0.03 (0.06 at n = 100), four and five moments": regular,
+        "The same, three moments": fitted[fitted["k_moments"] == 3],
         "Relative MISE no worse than printed, cells with outliers": over[over["outlier"]],
     }
     counts = [f"- {label}: {rows['agrees'].sum()} of {len(rows)}" for label, rows in groups.items()]

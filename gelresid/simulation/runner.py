@@ -5,6 +5,7 @@ import os
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from types import CodeType
 
 import numpy as np
 import pandas as pd
@@ -24,13 +25,27 @@ from gelresid.version import __version__
 _DRAWS_A_PIECE = 100
 
 
+def _instructions(code: object) -> object:
+    """Give what a function is made of, without its place in a file or in memory."""
+    if isinstance(code, CodeType):
+        return code.co_code, code.co_names, [_instructions(part) for part in code.co_consts]
+    return sorted(map(repr, code)) if isinstance(code, frozenset) else code
+
+
 def _fingerprint(cell: Cell) -> str:
-    """Digest all that a cell's numbers depend on, with its first draw standing for its code."""
+    """Digest all that a cell's numbers depend on.
+
+    The design's functions count by their code. What they call or enclose shows in the first draw,
+    and in the moments there.
+    """
     design, (data, errors) = cell.design, cell.sample(0)
     settings = (design.name, design.formula, dict(design.options), cell.bandwidths)
-    digest = hashlib.sha256(repr((__version__, settings, cell.estimators, cell.seed)).encode())
+    own = [design.draw, *(design.functions[name] for name in sorted(design.functions))]
+    code = [_instructions(getattr(function, "__code__", None)) for function in own]
+    parts = (__version__, settings, code, cell.estimators, cell.seed)
+    digest = hashlib.sha256(repr(parts).encode())
     digest.update(pd.util.hash_pandas_object(pd.DataFrame(data)).to_numpy().tobytes())
-    for values in (errors, cell.points, *cell.truth.values()):
+    for values in (errors, cell.points, *cell.truth.values(), cell.probe(data)):
         digest.update(np.asarray(values, dtype=float).tobytes())
     return digest.hexdigest()[:20]
 

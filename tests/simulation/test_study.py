@@ -118,6 +118,21 @@ def test_resumes_after_being_stopped(tmp_path, monkeypatch):
     assert not run_study(LINEAR, checkpoint=tmp_path, seed=1, **SMALL).feasible.equals(expected)
 
 
+def test_a_checkpoint_is_not_reused_for_another_function(tmp_path):
+    def run(power, **options):
+        functions = {"own": lambda y: np.sign(y) * np.abs(y) ** power}
+        design = dataclasses.replace(
+            scenario(1), formula="own(y) ~ x", options={}, moments=(), functions=functions
+        )
+        return run_study(design, **SMALL | {"draws": 3}, **options).feasible
+
+    assert not run(1.0, checkpoint=tmp_path).equals(run(0.5))
+    assert run(0.5, checkpoint=tmp_path).equals(run(0.5))
+    assert run(1.0, checkpoint=tmp_path).equals(run(1.0))
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_same_numbers_on_processes_and_on_dask(result):
     def both(jobs):
         return run_study(LINEAR, n_jobs=jobs, **SMALL).feasible, result.bootstrap(
@@ -125,6 +140,8 @@ def test_same_numbers_on_processes_and_on_dask(result):
         ).params
 
     expected, found = both(1), [both(2)]
+    with joblib.parallel_config(backend="multiprocessing"):
+        found.append(both(2))
     assert np.isfinite([*expected[0].mise, *expected[1].to_numpy().ravel()]).all()
     setup = {
         "n_workers": 2,
