@@ -16,6 +16,8 @@ _STRIDE, _CREEP = 4.0, 1.02
 _MOST_STEPS = 80
 # In the residuals' robust standard deviations: the pilot fit's bandwidth, and the least of all.
 _PILOT, _NARROWEST = 0.4, 1e-7
+# Noise in an overidentified Jacobian passes for information, so it needs a wider bandwidth.
+_FOR_SLOPES = 3.0
 # So many rows make a tie. Residuals on a large one have no spread, and borrow from the outcome.
 _TIED, _BORROWED = 10, 0.05
 
@@ -65,7 +67,8 @@ def describe_ties(problem: Problem, params: FloatArray) -> str | None:
     """Warn if a few values of the outcome make up the rows that determine a quantile."""
     if (block := quantile_of(problem)) is None or block.plug_in is None:
         return None
-    gaps = block.residual.values(params) / block.plug_in
+    width = np.clip(block.bandwidth or 0.0, block.plug_in / _FOR_SLOPES, block.plug_in)
+    gaps = block.residual.values(params) / width
     if not (near := np.abs(gaps) < 3).any():
         return None
     left, sampling = block.left.values(params)[near], problem.sampling
@@ -126,4 +129,6 @@ def prepared(
             params, width, _ = _pilot(problem, block, region, given)
         params = _narrowed(problem, block, region, params, (max(width / 2, wanted), wanted))
         given = dict(enumerate(problem.parameters.basis @ params))
+    if block.bandwidth is None and len(problem.names) > whole.n_free:
+        plug_in *= _FOR_SLOPES
     return with_first(problem, block.at_bandwidth(wanted, plug_in)), given

@@ -36,8 +36,8 @@ class _Below:
 class Quantile(Instrumented):
     """Instruments times ``Phi(-residual/bandwidth) - level``.
 
-    A fit chooses ``plug_in``, and with it the bandwidth if that is None. Until then the moments
-    are those of the mean.
+    A fit chooses ``plug_in``, the least bandwidth for the standard errors' Jacobian, and the
+    bandwidth itself if that is None. Until then the moments are those of the mean.
     """
 
     residual: Expression
