@@ -10,6 +10,7 @@ from numpy.polynomial import hermite_e
 from scipy import special, stats
 
 from gelresid import GELModel
+from gelresid.distribution import bands
 from tests.compare import assert_close
 from tests.reference import direct
 from tests.samples import IV, clustered_sample, iv_sample, serial_sample
@@ -80,12 +81,18 @@ def test_parameters(design):
     assert_close((result.params - [1, 2]) / errors, 0, atol=3.5)
 
 
-def test_pointwise_intervals(design, cdf):
+def test_pointwise_intervals(design, cdf, monkeypatch):
     result, inflation = design
     body = np.abs(POINTS) <= 1.5
     mean, covariance = limit(POINTS[body], inflation)
     errors = np.sqrt(covariance.diagonal() / result.nobs)
-    ends = cdf.conf_int()[body]
+    guarded = cdf.conf_int()[body]
+    # The guard against oversmoothing starts at two standard errors, so chance sets it off too.
+    monkeypatch.setattr(bands, "_oversmoothing", lambda _, points, __: np.zeros(len(points)))
+    ends = result.residual_cdf(POINTS, bandwidth=BANDWIDTH).conf_int()[body]
+    added = (guarded.upper - guarded.lower) - (ends.upper - ends.lower)
+    assert added.min() >= 0
+    assert (added > 0).mean() <= 0.15
     assert_close((ends.upper - ends.lower) / 2, stats.norm.ppf(0.975) * errors, rtol=0.04)
     assert_close(((ends.upper + ends.lower) / 2 - mean) / errors, 0, atol=3.5)
 
