@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, lsq_linear
 
 from gelresid.exceptions import InputError
 from gelresid.formula.hypotheses import Curve, Hypothesis, parse_hypothesis
@@ -233,7 +233,7 @@ class Region:
         scale = np.abs(room / lengths).max()
         # Lawson and Hanson's reduction to non-negative least squares.
         system, unit = np.vstack([rates, -room / scale]) / lengths, np.eye(len(rates) + 1)[-1]
-        weights = nnls(system, unit)[0]
+        weights = lsq_linear(system, unit, (0, np.inf), "bvls", tol=1e-14).x
         if not (rest := system @ weights - unit)[-1] < -1e-14:
             return None
         moved = params - free @ rest[:-1] * scale / rest[-1]

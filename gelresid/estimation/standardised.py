@@ -171,7 +171,9 @@ class Standardised(MomentBlock):
         """Give the coefficients of two-stage least squares at the other parameters."""
         rest, instruments = self._without_index(params), self.written.instruments
         total = np.nan_to_num(instruments @ self._shape(rest)[0], posinf=0.0, neginf=0.0)
-        return rest - self.moves @ np.linalg.lstsq(instruments @ self.columns.T, total)[0]
+        return (
+            rest - self.moves @ np.linalg.lstsq(instruments @ self.columns.T, total, rcond=None)[0]
+        )
 
     def within(self, problem: Problem) -> Problem:
         """Put this equation in the place of a problem's own."""
