@@ -46,7 +46,7 @@ def _from_polars(series: Any) -> Any:
 
 def _from_arrow_table(table: Any) -> pd.DataFrame:
     try:
-        return _own_memory(table.to_pandas(integer_object_nulls=True))
+        return own_memory(table.to_pandas(integer_object_nulls=True))
     except (NotImplementedError, TypeError, ValueError):
         if table.num_columns == 1:
             return pd.DataFrame({table.column_names[0]: _as_objects(list(table.column(0)))})
@@ -93,7 +93,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         raise DataError(f"Give each column as a one-dimensional array: {error}") from error
 
 
-def _own_memory(frame: pd.DataFrame) -> pd.DataFrame:
+def own_memory(frame: pd.DataFrame) -> pd.DataFrame:
     """Copy a frame; even under copy-on-write it may share memory with the user's arrays."""
     frame = frame.copy(deep=True)
     frame.index = frame.index.copy(deep=True)
@@ -115,7 +115,7 @@ def plain_array(values: Any) -> Any:
 def snapshot(data: Any) -> pd.DataFrame:
     """Take a private pandas copy of a table."""
     if isinstance(data, pd.DataFrame):
-        return _own_memory(data)
+        return own_memory(data)
     if library_of(data) == "polars" and hasattr(data, "lazy"):
         return pd.DataFrame({s.name: _from_polars(s) for s in data.lazy().collect()})
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):

@@ -18,7 +18,7 @@ from gelresid.numerics.arrays import BoolArray, FloatArray
 
 def private_copy(data: Any) -> Any:
     """Copy the data, keeping their type, so that neither side can change the other's."""
-    return data.copy(deep=True) if isinstance(data, pd.DataFrame) else copy.deepcopy(data)
+    return frames.own_memory(data) if isinstance(data, pd.DataFrame) else copy.deepcopy(data)
 
 
 def as_table(data: Any) -> pd.DataFrame | None:

@@ -12,6 +12,7 @@ from gelresid import checks
 from gelresid.data.frames import Data
 from gelresid.display import Card
 from gelresid.estimation.fit import Convergence, Fit
+from gelresid.exceptions import ConvergenceWarning, warn
 from gelresid.formula.arrays import label_columns
 from gelresid.formula.equation import Equation
 from gelresid.formula.prediction import predict
@@ -202,6 +203,8 @@ class Estimates(Card):
         >>> res.predict({"educ": [12, 16]}).round(1).tolist()
         [1.2, 1.4]
         """
+        if not self.converged:
+            warn("These predictions come from a fit that did not converge.", ConvergenceWarning)
         if newdata is None:
             return self.fittedvalues
         params, rows = self._fit.params, self._labelled(newdata)

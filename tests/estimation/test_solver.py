@@ -221,3 +221,11 @@ def test_irrelevant_instrument(iv):
 def test_bad_arguments(iv, options, message):
     with pytest.raises(InputError, match=message):
         GELModel(IV, iv).fit(**options)
+
+
+def test_a_failed_fit_warns_again_of_what_is_taken_from_it(iv):
+    with pytest.warns(ConvergenceWarning):
+        failed = GELModel("y ~ x | z1 + z2 + z3", iv).fit(maxiter=0)
+    for call in (failed.predict, lambda: failed.expectation("resid^2")):
+        with pytest.warns(ConvergenceWarning, match="from a fit that did not converge"):
+            call()
