@@ -135,3 +135,12 @@ KINDS = {
     "quantile": lambda: GELModel("y1 ~ x | z1 + z2", system_sample(0, 80), quantile=0.4),
     "gradient": lambda: GELModel("y2 ~ exp(linear(z1)) | gradient()", system_sample(0, 80)),
 }
+
+
+def birth_quarter_sample(seed, n, states, strength=0.1):
+    """Draw y = 0.1x + effects of the state s + error, where x moves little with the quarter q."""
+    rng = np.random.default_rng(seed)
+    q, s = rng.integers(4, size=n), rng.integers(states, size=n)
+    effects, (error, noise) = rng.normal(size=(2, states))[:, s], rng.normal(size=(2, n))
+    x = effects[0] + strength * (q == 0) + 3 * (0.5 * error + np.sqrt(0.75) * noise)
+    return pd.DataFrame({"y": effects[1] + 0.1 * x + error, "x": x, "q": q, "s": s})

@@ -10,19 +10,28 @@ from scipy import sparse
 
 from gelresid.checks import counted
 from gelresid.data.serial import Smoothing
+from gelresid.data.windows import Windows
 from gelresid.exceptions import DataError, UnsupportedError
+from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray, IntArray
 
-_MAX_SMOOTHING_CELLS = 300_000_000
+_MAX_WINDOW, _MAX_SMOOTHING_CELLS = 5_000, 600_000_000
+
+
+def _apply(matrix: Any, values: FloatArray) -> FloatArray:
+    """Multiply the last axis by a sparse matrix."""
+    flat = values.reshape(-1, values.shape[-1]) if values.ndim > 2 else values
+    return np.ascontiguousarray((matrix @ flat.T).T).reshape(*values.shape[:-1], matrix.shape[0])
 
 
 @dataclass(frozen=True)
 class Sampling:
     """How rows become the units that the solver treats as its observations.
 
-    ``matrix`` maps rows to units, and is None when they are the same. ``counts`` says how many
-    times each unit occurs, and ``copies`` each row; None means once. ``weights`` are the
-    sampling weights, scaled to a mean of one. ``order`` lists the rows by time, if they are not.
+    ``matrix`` scales, sums or reorders the rows, and ``windows`` then averages them over time;
+    either may be None. ``counts`` says how many times each unit occurs, and ``copies`` each row;
+    None means once. ``weights`` are the sampling weights, scaled to a mean of one. ``order`` lists
+    the rows by time, if they are not.
     ``absorbed`` counts the degrees of freedom that fixed effects have taken from the rows.
     """
 
@@ -35,11 +44,24 @@ class Sampling:
     smoothing: Smoothing | None = None
     order: IntArray | None = None
     absorbed: int = 0
+    windows: Windows | None = None
+
+    @property
+    def mapped(self) -> bool:
+        """Tell whether the units are anything but the rows as they stand."""
+        return self.matrix is not None or self.windows is not None
+
+    @property
+    def by_row(self) -> bool:
+        """Tell whether each unit is the row in its place, times any weight."""
+        same = self.n_units == self.n_rows and self.order is None
+        return same and not self.clustered and self.windows is None
 
     @property
     def n_units(self) -> int:
         """Count the distinct units."""
-        return self.n_rows if self.matrix is None else self.matrix.shape[0]
+        count = self.n_rows if self.matrix is None else self.matrix.shape[0]
+        return count if self.windows is None else count - len(self.windows.taps) + 1
 
     @cached_property
     def frequencies(self) -> FloatArray:
@@ -96,11 +118,20 @@ class Sampling:
 
     def to_units(self, values: FloatArray) -> FloatArray:
         """Combine the rows of each variable into units."""
-        return values if self.matrix is None else np.ascontiguousarray((self.matrix @ values.T).T)
+        values = values if self.matrix is None else _apply(self.matrix, values)
+        return values if self.windows is None else self.windows.forward(values)
 
     def to_rows(self, weights: FloatArray) -> FloatArray:
         """Spread weights on units over the rows that they are made of."""
-        return weights if self.matrix is None else (self._transposed @ weights.T).T
+        weights = weights if self.windows is None else self.windows.backward(weights)
+        return weights if self.matrix is None else _apply(self._transposed, weights)
+
+    def mean_squares(self, variables: Any) -> Any:
+        """Average the units' outer products of a sparse matrix that has a row for each row."""
+        variables = variables if self.matrix is None else self.matrix @ variables
+        if self.windows is not None:
+            return self.windows.squares(variables) / self.size
+        return variables.T @ (sparse.diags_array(self.frequencies / self.size) @ variables)
 
     @cached_property
     def _transposed(self) -> Any:
@@ -109,7 +140,7 @@ class Sampling:
     def row_probs(self, unit_weights: FloatArray) -> FloatArray:
         """Turn weights on units into probabilities on rows."""
         spread = self.to_rows(unit_weights)
-        return spread / spread.sum()
+        return spread / spread.sum(axis=-1, keepdims=True)
 
     @cached_property
     def periods(self) -> IntArray:
@@ -123,18 +154,16 @@ class Sampling:
 
     def smoothed(self, smoothing: Smoothing) -> "Sampling":
         """Average each row with its neighbours; rows without a full window start no unit."""
-        taps = smoothing.taps(most=self.n_rows)
-        size = self.n_rows - len(taps) + 1
-        if 2 * len(taps) > self.n_rows or len(taps) * size > _MAX_SMOOTHING_CELLS:
+        length = len(smoothing.taps(most=self.n_rows))
+        # Standard errors of curves pair each row with all the others in its windows.
+        widest = min(self.n_rows // 2, max(_MAX_WINDOW, _MAX_SMOOTHING_CELLS // self.n_rows))
+        if length > widest:
             raise DataError(
                 f"A smoothing bandwidth of {smoothing.bandwidth:g} is too wide for "
-                f"{counted(self.n_rows, 'row')}: the window may span at most half of them, and "
-                f"window times rows may not pass {_MAX_SMOOTHING_CELLS:,}. Lower it."
+                f"{counted(self.n_rows, 'row')}: the window may span at most {widest:,} of them. "
+                "Lower it."
             )
-        offsets = np.arange(len(taps))
-        matrix = sparse.diags_array(list(taps), offsets=offsets, shape=(size, self.n_rows)).tocsr()
-        matrix = matrix if self.matrix is None else matrix @ self.matrix
-        return replace(self, matrix=matrix, smoothing=smoothing)
+        return replace(self, smoothing=smoothing, windows=Windows(smoothing))
 
     def resampled(self, counts: FloatArray) -> "Sampling":
         """Give the map of a bootstrap sample, whose units are independent draws."""
@@ -169,26 +198,29 @@ def require_smoothable(sampling: Sampling) -> None:
 
 @dataclass(frozen=True)
 class Adjustment:
-    """Adds a unit at ``-level`` times the mean, which puts zero inside the convex hull."""
+    """Adds a unit at ``-level`` times the mean, which puts zero inside the convex hull.
 
-    sampling: Sampling
+    ``frequencies`` counts the units, in one sample or in each of some.
+    """
+
+    frequencies: FloatArray
     level: float
 
     @property
     def n_units(self) -> int:
-        return self.sampling.n_units + 1
+        return self.frequencies.shape[-1] + 1
 
     @cached_property
     def counts(self) -> FloatArray:
         """Give the count of every unit, the added one included."""
-        return np.append(self.sampling.frequencies, 1.0)
+        return np.concatenate([self.frequencies, np.ones_like(self.frequencies[..., :1])], axis=-1)
 
     @cached_property
     def _shares(self) -> FloatArray:
-        return -self.level * self.sampling.frequencies / self.sampling.size
+        return -self.level * self.frequencies / self.frequencies.sum(axis=-1, keepdims=True)
 
     def to_units(self, values: FloatArray) -> FloatArray:
-        return np.concatenate([values, (values @ self._shares)[..., None]], axis=-1)
+        return np.concatenate([values, batches.total(values, self._shares)[..., None]], axis=-1)
 
     def to_rows(self, weights: FloatArray) -> FloatArray:
-        return weights[:-1] + weights[-1] * self._shares
+        return weights[..., :-1] + weights[..., -1:] * self._shares

@@ -31,6 +31,7 @@ class Table:
         self.used: set[str] = set()
         self.clusters: pd.Series | None = None
         self._panel_rows: PanelRows | None = None
+        self._fetched: dict[str, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -45,11 +46,16 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         """Fetch a column, or a level of the index, on all rows."""
+        if name not in self._fetched:
+            self._fetched[name] = self._fetch(name)
+        self.used.add(name)
+        return self._fetched[name]
+
+    def _fetch(self, name: str) -> pd.Series:
         if name not in self:
             raise DataError(f"{name!r} is not a column. {checks.suggestion(name, self.names)}")
         if len(self.columns.get(name) or self.levels[name]) > 1:
             raise DataError(f"Several columns are named {name!r}. Rename or drop all but one.")
-        self.used.add(name)
         if name in self.columns:
             label = self.columns[name][0]
             by_label = isinstance(label, str) and self.frame.columns.nlevels == 1

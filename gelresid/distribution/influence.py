@@ -26,11 +26,12 @@ TERMS = ("kernel", "parameters", "covariance", "weighting")
 _EXACT_UP_TO = 2_000
 _NODES_A_BANDWIDTH = 32
 _WORKSPACE = 2_000_000
+_FEW_COLUMNS = 4
 
 
 @dataclass(frozen=True)
 class Pooling:
-    """Rows pooled at ``nodes``; ``shares`` gives each unit's weight at each node."""
+    """Rows pooled at ``nodes``; ``shares`` gives each row's weight at each node."""
 
     target: Target
     nodes: FloatArray
@@ -48,7 +49,7 @@ class Pooling:
         shares = sparse.csr_array(
             (weights.ravel(), slots.ravel(), starts), (len(slots), len(nodes))
         )
-        return cls(target, nodes, shares if sampling.matrix is None else sampling.matrix @ shares)
+        return cls(target, nodes, shares)
 
     @classmethod
     def by_row(cls, target: Target) -> "Pooling":
@@ -58,13 +59,27 @@ class Pooling:
     @cached_property
     def gram(self) -> Any:
         """Average the products of the units' shares."""
-        return self.shares.T @ (sparse.diags_array(self.target.fit.plain_probs) @ self.shares)
+        return self.target.fit.sampling.mean_squares(self.shares)
+
+    def to_units(self, values: FloatArray) -> FloatArray:
+        """Sum some columns of values at the nodes into a row for each, with a column a unit."""
+        return self.target.fit.sampling.to_units((self.shares @ values).T)
+
+    def to_nodes(self, weights: FloatArray) -> FloatArray:
+        """Turn rows of weights on the units into rows of weights on the nodes."""
+        return (self.shares.T @ self.target.fit.sampling.to_rows(weights).T).T
+
+    def gram_times(self, values: FloatArray) -> FloatArray:
+        """Multiply by ``gram``, which a few columns are not worth forming."""
+        if values.shape[1] > _FEW_COLUMNS:
+            return self.gram @ values
+        return self.to_nodes(self.to_units(values) * self.target.fit.plain_probs).T
 
     @cached_property
     def moments(self) -> FloatArray:
         """Average the products of the units' moments with their shares."""
         fit = self.target.fit
-        return (self.shares.T @ (fit.units.values * fit.plain_probs).T).T
+        return self.to_nodes(fit.units.values * fit.plain_probs)
 
 
 @dataclass(frozen=True)
@@ -103,7 +118,7 @@ class Influence:
         """Give the terms of each estimate's variance, in the order of ``TERMS``."""
         through, weighting, shared = self._parts
         products = [
-            self.own * (self.pooling.gram @ self.own),
+            self.own * self.pooling.gram_times(self.own),
             through * (self.pooling.target.fit.plain.omega @ through),
             2 * through * shared,
             weighting * shared,
@@ -115,7 +130,7 @@ class Influence:
         through, weighting, shared = self._parts
         both = through + weighting
         half = both.T @ (shared + self.pooling.target.fit.plain.omega @ both / 2)
-        return self._scaled(self.own.T @ (self.pooling.gram @ self.own) + half + half.T)
+        return self._scaled(self.own.T @ self.pooling.gram_times(self.own) + half + half.T)
 
     def loadings(self) -> FloatArray:
         """Give the coefficients of the estimates' errors on those of the parameters."""
@@ -128,7 +143,7 @@ class Influence:
         It is the ratio of the influence's third moment to its second, over the sample's size.
         """
         fit, (through, weighting, _) = self.pooling.target.fit, self._parts
-        units = self.pooling.shares @ self.own + fit.units.values.T @ (through + weighting)
+        units = self.pooling.to_units(self.own).T + fit.units.values.T @ (through + weighting)
         squares = units * units
         second = (fit.plain_probs @ squares).clip(1e-300)
         return fit.plain_probs @ (squares * units) / second / fit.sampling.effective_size
@@ -136,7 +151,7 @@ class Influence:
     def perturb(self, noise: FloatArray) -> FloatArray:
         """Give draws of the estimates' errors from standard noise on the units."""
         fit, (through, weighting, _) = self.pooling.target.fit, self._parts
-        total = (self.pooling.shares.T @ noise.T).T @ self.own
+        total = self.pooling.to_nodes(noise) @ self.own
         total += (noise @ fit.units.values.T) @ (through + weighting)
         return total * np.sqrt(fit.sampling.overlap) / fit.sampling.size
 

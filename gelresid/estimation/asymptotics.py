@@ -5,9 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from gelresid.data.sampling import Sampling
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.batches import total
 from gelresid.numerics.linalg import invert
+
+#: Set by simulation, at about half the strain at which a 5% test comes to reject 10%.
+MOST_STRAIN = 0.25
 
 
 def _transposed(matrix: FloatArray) -> FloatArray:
@@ -69,7 +74,7 @@ def balanced_weights(units: Evaluated, weights: FloatArray) -> FloatArray:
     A sum with these is net of its regression on the moments, so the Jacobian is then the same
     whatever function of the parameters the moments are multiplied by.
     """
-    return weights * (1 - units.project(invert(units.cross(weights)) @ units.total(weights)))
+    return weights * (1 - units.project(total(invert(units.cross(weights)), units.total(weights))))
 
 
 def average(
@@ -82,9 +87,20 @@ def average(
 ) -> Asymptotics:
     """Average with probabilities; the mean of the moments takes the ``plain`` ones.
 
-    ``balanced`` takes the Jacobian of a single sample with ``balanced_weights``. It may come from
-    ``smoother`` moments.
+    ``balanced`` takes the Jacobian with ``balanced_weights``. It may come from ``smoother``
+    moments.
     """
     mean = units.total(probs if plain is None else plain)
     jacobian = (smoother or units).jacobian(balanced_weights(units, probs) if balanced else probs)
     return Asymptotics(mean, jacobian, units.cross(probs), directions)
+
+
+def strain(units: Evaluated, sampling: Sampling) -> float:
+    """Measure how far the likelihood ratio may lie from chi-squared, in its standard deviations.
+
+    The leading term of the ratio's excess mean is half the moments' multivariate kurtosis over the
+    number of independent units, and the ratio's spread grows as the root of the number of moments.
+    """
+    probs = sampling.frequencies / sampling.size
+    kurtosis = float(probs @ units.squares(invert(units.cross(probs))) ** 2)
+    return kurtosis / sampling.effective_size / np.sqrt(max(units.width, 1))

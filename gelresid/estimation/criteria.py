@@ -50,8 +50,9 @@ class Criterion(ABC):
 
     def __init__(self, problem: Problem, adjustment: float = 0.0) -> None:
         self.problem = problem
-        self.adjustment = Adjustment(problem.sampling, adjustment) if adjustment else None
-        self.counts = self.adjustment.counts if self.adjustment else problem.sampling.counts
+        sampling = problem.sampling
+        self.adjustment = Adjustment(sampling.frequencies, adjustment) if adjustment else None
+        self.counts = self.adjustment.counts if self.adjustment else sampling.counts
 
     @property
     def frequencies(self) -> FloatArray:

@@ -33,6 +33,7 @@ from gelresid.moments.gradient import Gradient
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import is_rough, quantile_of, require_smooth
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.threads import one_blas_thread
 
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)
 _FAILED = "No verified minimum was found. This model"
@@ -65,7 +66,8 @@ def estimate(
     elif problem.blocks and isinstance(first := problem.blocks[0], Gradient):
         given = least_squares_start(problem, first, region, given)
     try:
-        fit, findings = _estimate(problem, method, region, given, smoothing, wider)
+        with one_blas_thread(problem.sizeable):
+            fit, findings = _estimate(problem, method, region, given, smoothing, wider)
     except (ConvexHullError, DataError, IdentificationError):
         require_smooth(problem, _FAILED)
         # Once the digits are gone, a sound model can look like any kind of unsound one.

@@ -10,7 +10,6 @@ from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
 from gelresid.exceptions import DataError, IdentificationError
 from gelresid.moments.blocks import Instrumented
-from gelresid.moments.evaluated import Product
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -20,15 +19,15 @@ def require_relevant(problem: Problem, region: Region) -> None:
     """Refuse a linear model in which some regressors are uncorrelated with every instrument."""
     if not problem.affine or not region.n_free:
         return
-    moments, weights = problem.parts[0].at(problem.parameters.start), problem.sampling.base_probs
-    assert isinstance(moments, Product)
-    directions = region.directions
+    block, weights = problem.parts[0], problem.sampling.base_probs
+    assert isinstance(block, Instrumented)
+    moments, directions = block.at(problem.parameters.start), region.directions
     own = np.ones(len(directions))
     named = moments.gradient[problem.parameters.n_design :]
     own[problem.parameters.n_design :] = np.sqrt(named**2 @ weights)
     scale = np.linalg.norm(own[:, None] * directions, axis=0)
     scale[scale == 0] = 1.0
-    _, values, vectors = np.linalg.svd(moments.jacobian(weights) @ directions / scale)
+    _, values, vectors = np.linalg.svd(block.mean_jacobian(weights) @ directions / scale)
     if values[-1] < 1e-9:
         raise unidentified(problem, directions @ (vectors[-1] / scale), own + (own == 0))
 

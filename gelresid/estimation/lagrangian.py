@@ -8,13 +8,30 @@ from functools import cached_property
 
 import numpy as np
 
-from gelresid.estimation.carriers import Carrier
+from gelresid.estimation.carriers import Carrier, Terms
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
 # A Newton decrement, in the units of the test statistic, after which one step reaches rounding.
 EXACT = 1e-14
+_LONGEST, _TRIALS = 4.0, 8
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Stands in for a carrier in GMM, whose weight in each sample is the inverse of ``omega``.
+
+    Its criterion is the maximum of ``-multipliers @ (moments + omega @ multipliers / 2)``.
+    """
+
+    omega: FloatArray
+    domain = (-np.inf, np.inf)
+    positive = False
+
+    def terms(self, v: FloatArray) -> Terms:
+        """Give the part of that which is a sum over the units, and minus its two derivatives."""
+        return -v, np.ones_like(v), np.zeros_like(v)
 
 
 class Weights:
@@ -24,7 +41,11 @@ class Weights:
     """
 
     def __init__(
-        self, units: Evaluated, counts: FloatArray | None, carrier: Carrier, multipliers: FloatArray
+        self,
+        units: Evaluated,
+        counts: FloatArray | None,
+        carrier: Carrier | Quadratic,
+        multipliers: FloatArray,
     ) -> None:
         self.units, self.counts, self.carrier = units, counts, carrier
         self.multipliers = multipliers
@@ -49,9 +70,29 @@ class Weights:
         """Give the two weights in one block."""
         return self._kept or self.evaluate(rows, block)[2:]
 
+    def best_length(self, step: FloatArray) -> float:
+        """Find, in one sample, nearly the multiple of a step in the multipliers that gains most."""
+        v, change = self.units.project(self.multipliers), self.units.project(step)
+        if self.counts is not None:
+            v, change = v * (self.counts > 0), change * (self.counts > 0)
+        pull = change if self.counts is None else change * self.counts
+        rates = [(change / (end - v)).max() for end in self.carrier.domain if np.isfinite(end)]
+        low, high = 0.0, 1 / max(*rates, 1 / _LONGEST, 0.0)
+        length = min(1.0, 0.9 * high)
+        for _ in range(_TRIALS):
+            _, first, second = self.carrier.terms(v + length * change)
+            slope, bend = -(first @ pull), (second * change) @ pull
+            if slope**2 < 0.05 * bend:
+                return length
+            low, high = (length, high) if slope > 0 else (low, length)
+            length = aim if low < (aim := length + slope / bend) < high else (low + high) / 2
+        return low or length
+
     @cached_property
     def tilt(self) -> FloatArray:
         """Give the implied probabilities before they are normalised."""
+        if self._kept is not None:
+            return self._kept[0]
         with np.errstate(all="ignore"):
             return np.concatenate([self.of(*block)[0] for block in self.units.blocks()], axis=-1)
 
@@ -86,7 +127,7 @@ class Lagrangian:
     decrement: FloatArray
     lowest: FloatArray
     highest: FloatArray
-    parameter_terms: list[FloatArray] | None = None
+    parameter_terms: list[FloatArray]
     #: Whether rounding has stopped the decrement from falling.
     stalled: bool | FloatArray = False
 
@@ -116,11 +157,8 @@ class Lagrangian:
     def derivatives(self) -> Derivatives:
         """Differentiate in the parameters, with the multipliers following their maximum."""
         weights, terms = self.weights, self.parameter_terms
-        if terms is None:
-            for rows, block in weights.units.blocks():
-                more = block.parameter_terms(self.multipliers, *weights.of(rows, block))
-                terms = _added(terms, more)
-        assert terms is not None
+        for rows, block in () if terms else weights.units.blocks():
+            terms = _added(terms, block.parameter_terms(self.multipliers, *weights.of(rows, block)))
         score, mixed, own = terms
         if not weights.units.affine:
             own = own + weights.units.curvature(self.multipliers, weights.tilt)
@@ -131,25 +169,35 @@ class Lagrangian:
         return Derivatives(gradient, information - own, information, drift)
 
 
-def _added(totals: list[FloatArray] | None, terms: tuple[FloatArray, ...]) -> list[FloatArray]:
-    return list(terms) if totals is None else [a + b for a, b in zip(totals, terms, strict=True)]
+def _added(totals: list[FloatArray], terms: tuple[FloatArray, ...]) -> list[FloatArray]:
+    return [a + b for a, b in zip(totals, terms, strict=True)] if totals else list(terms)
 
 
-def expand(weights: Weights, jointly: bool = False) -> Lagrangian:
-    """Make one pass over the units; ``jointly`` also takes the sums that the parameters need."""
-    sums, terms, extremes = None, None, None
+def expand(weights: Weights, jointly: bool = False, like: Lagrangian | None = None) -> Lagrangian:
+    """Make one pass over the units; ``jointly`` also takes the sums that the parameters need.
+
+    The second derivatives are taken over from ``like``, an expansion at almost the same point.
+    """
+    sums, terms, extremes = list[FloatArray](), list[FloatArray](), None
+    own = like is None and not isinstance(weights.carrier, Quadratic)
     for rows, block in weights.units.blocks():
         v, value, first, second = weights.evaluate(rows, block)
         ends = v.min(axis=-1), v.max(axis=-1)
         if extremes is not None:
             ends = np.minimum(ends[0], extremes[0]), np.maximum(ends[1], extremes[1])
         extremes = ends
-        sums = _added(sums, (value, block.total(first), block.cross(second)))
-        if jointly:
+        sums = _added(sums, (value, block.total(first), block.cross(second) if own else value))
+        if jointly and like is None:
             terms = _added(terms, block.parameter_terms(weights.multipliers, first, second))
-    assert sums is not None
+        elif jointly:
+            terms = _added(terms, (block.score(weights.multipliers, first),))
     assert extremes is not None
     (value, total, omega), (low, high) = sums, weights.carrier.domain
+    if like is not None:
+        omega, terms = like.omega, terms + like.parameter_terms[1:]
+    if isinstance(weights.carrier, Quadratic):
+        pull = batches.total(omega := weights.carrier.omega, weights.multipliers)
+        value, total = value - batches.dot(pull, weights.multipliers) / 2, total + pull
     step = -linalg.solve_positive(omega, total[..., None])[..., 0]
     decrement = -batches.dot(total, step)
     size = abs(value + decrement + omega.trace(axis1=-2, axis2=-1))

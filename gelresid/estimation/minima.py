@@ -11,11 +11,10 @@ from gelresid.estimation.fit import Minimum
 from gelresid.estimation.newton import Run, descend, metric
 from gelresid.estimation.region import Region
 from gelresid.estimation.rescaling import LEVEL
+from gelresid.estimation.screening import SAME_PLACE
 from gelresid.estimation.search import Outcome
 from gelresid.exceptions import GELError
 
-# Ends within so many standard errors of each other are one minimum.
-_SAME_PLACE = 0.2
 _FINISHING_STEPS, _FINISHED = 10, 1e-6
 
 
@@ -27,11 +26,13 @@ class _Basin:
 
     def holds(self, run: Run) -> bool:
         """Tell whether a run ended here, or at a mirror image, which has the same value."""
+        if run is self.run:
+            return True
         own, gap = self.run, run.point.params - self.run.point.params
         squared = gap @ metric(own.derivatives, np.eye(len(gap))) @ gap / own.derivatives.unit
         level = abs(run.point.value - own.point.value) <= 1e-9 * (1 + own.point.value)
         # Two exact roots have the same value too, and are not the same solution.
-        return bool(squared < _SAME_PLACE**2 or (level and _is_mirror(own, run)))
+        return bool(squared < SAME_PLACE**2 or (level and _is_mirror(own, run)))
 
 
 def _is_mirror(one: Run, other: Run) -> bool:

@@ -228,7 +228,12 @@ def minimise(
 
 
 def step_jointly(
-    criterion: Criterion, region: Region, start: FloatArray, maxiter: int, tol: float
+    criterion: Criterion,
+    region: Region,
+    start: FloatArray,
+    maxiter: int,
+    tol: float,
+    guess: FloatArray | None = None,
 ) -> Run | None:
     """Solve a well-behaved linear model by joint steps alone; None means that it needs descent."""
     problem, plain = criterion.problem, region.n_free and not region.bounds and not region.curves
@@ -236,7 +241,8 @@ def step_jointly(
         return None
     free = region.directions
     setup = (lambda params, _: criterion.units(params), criterion.counts, criterion.carrier)
-    origin, passes = (np.zeros(len(problem.names)), start), min(maxiter, _JOINT_STEPS) + 1
+    origin = np.zeros(len(problem.names)) if guess is None else guess, start
+    passes = min(maxiter, _JOINT_STEPS) + 1
     with np.errstate(all="ignore"):
         found = find_saddles(*setup, origin, free, accuracy=min(tol**2, EXACT), passes=passes)
         if (saddle := next(found, None)) is None or not is_clear(saddle, free, _JOINT_CURVATURE):

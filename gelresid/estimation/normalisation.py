@@ -143,7 +143,7 @@ def depends_on_units(
     problem: Problem, region: Region, params: FloatArray, directions: FloatArray
 ) -> bool:
     """Tell whether recoding the data multiplies the moments by a function of free parameters."""
-    if not directions.shape[1] or not any(b.nonlinear(b.positions) for b in problem.parts):
+    if not directions.shape[1] or problem.straight:
         return False
     # A quantile's moments are bounded. Derivatives are rescaled by a new origin of the data.
     if isinstance(first := problem.parts[0], Quantile | Gradient):

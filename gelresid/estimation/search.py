@@ -4,28 +4,33 @@ import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gelresid.estimation import scatter
 from gelresid.estimation import starts as starting
+from gelresid.estimation.asymptotics import MOST_STRAIN, strain
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
 from gelresid.estimation.feasibility import by_mirroring, towards_hull
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
 from gelresid.estimation.normalisation import depends_on_units
+from gelresid.estimation.reduced_form import LARGE, endogenous_moves, reduced_form
 from gelresid.estimation.region import Region
+from gelresid.estimation.screening import ROUGH, can_screen, screen
 from gelresid.estimation.valley import descend_in_any_units
 from gelresid.exceptions import GELError
+from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.progress import shown
 
 _FEW_UNITS_A_MOMENT = 12
-_SHALLOW = 0.5
+#: A linear model's minimum with less curvature than this is doubtful.
+SHALLOW = 0.5
 _RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
-# Further starts mostly return to a known minimum, so they are finished only if they beat it.
-_ROUGH = 0.05
 # A run with less curvature than this may be running off.
 _RUNNING_OFF = 1e-3
 # Far out, the moments are this many times as large as at two-stage least squares.
@@ -93,32 +98,39 @@ def attempt(
     return None
 
 
+def is_sparse(problem: Problem) -> bool:
+    """Tell whether there are so few units for each moment that any fit is doubtful."""
+    return problem.sampling.effective_size < _FEW_UNITS_A_MOMENT * len(problem.names)
+
+
+def _is_far_off(value: Any, problem: Problem, region: Region) -> Any:
+    """Tell whether a criterion rejects the model, and a linear one by a share of the sample."""
+    df = len(problem.names) - region.n_free
+    rejected = np.logical_not(starting.plausible(2 * value / problem.sampling.overlap, df))
+    return rejected & (value > 0.01 * problem.sampling.size) if problem.affine else rejected
+
+
+def may_have_rivals(value: Any, shallow: Any, problem: Problem, region: Region) -> Any:
+    """Tell whether minima that are not roots, one or an array of them, may not be the lowest."""
+    return _is_far_off(value, problem, region) | is_sparse(problem) | (shallow & problem.affine)
+
+
 def doubtful(run: Run | None, criterion: Criterion, region: Region) -> bool:
     """Tell whether a lower minimum could well lie elsewhere."""
     if run is None or not run.converged:
         return True
     problem = criterion.problem
-    if not region.n_free or run.at_root:
+    if not region.n_free or run.at_root or (problem.affine and isinstance(criterion, FixedWeight)):
         return False
-    if problem.affine and isinstance(criterion, FixedWeight):
-        return False
-    statistic = 2 * run.point.value / problem.sampling.overlap
-    rejected = not starting.plausible(statistic, len(problem.names) - region.n_free)
-    if problem.sampling.effective_size < _FEW_UNITS_A_MOMENT * len(problem.names):
-        return True
-    if problem.affine:
-        return run.curvature < _SHALLOW or (
-            rejected and run.point.value > 0.01 * problem.sampling.size
-        )
-    return rejected
+    return bool(may_have_rivals(run.point.value, run.curvature < SHALLOW, problem, region))
 
 
-def _prone_to_close_minima(run: Run | None, criterion: Criterion) -> bool:
+def prone_to_close_minima(criterion: Criterion) -> bool:
     """Tell whether this is CUE on a small nonlinear model, which often has minima side by side."""
     problem = criterion.problem
     bounded = isinstance(criterion, Profile) and not criterion.carrier.positive
     small = problem.sampling.effective_size < 40 * len(problem.names)
-    return bounded and small and not problem.affine and run is not None and not run.at_root
+    return bounded and small and not problem.affine
 
 
 def better(run: Run | None, best: Run | None) -> bool:
@@ -145,6 +157,14 @@ def _further_starts(
             problem, region, guide, _RADII[: None if problem.affine else 4]
         )
     yield from scatter.rescaled_starts(problem, region, natural, (0.03, 3.0))
+
+
+def _is_like_cue(criterion: Criterion, region: Region, best: Run) -> bool:
+    """Tell whether a large linear model's criterion is so near CUE's as to have its minima."""
+    problem = criterion.problem
+    if _is_far_off(best.point.value, problem, region):
+        return False
+    return strain(problem.units(best.point.params), problem.sampling) <= MOST_STRAIN
 
 
 def _distinct(
@@ -180,7 +200,7 @@ class Exploration:
 
     def _run(self, start: FloatArray, rescue: bool) -> Run | None:
         criterion, region, method = self.criterion, self.region, self.method
-        rough = replace(method, tol=max(method.tol, _ROUGH))
+        rough = replace(method, tol=max(method.tol, ROUGH))
         if rescue:
             run = attempt(criterion, region, start, rough)
         else:
@@ -237,6 +257,25 @@ class Exploration:
             self.runs.append(run)
             self.best = run if better(run, self.best) else self.best
 
+    def explore_all(
+        self, starts: Iterator[FloatArray], done: Sequence[FloatArray] = (), scanned: bool = False
+    ) -> None:
+        """Run from further starts, in one batch where that is quicker; see ``screen``."""
+        best, criterion = self.best, self.criterion
+        if best and best.converged and can_screen(criterion, self.region, best.point.params):
+            if not (listed := [start for start in starts if np.isfinite(start).all()]):
+                return
+            screened = screen(criterion, self.region, listed, best, scanned)
+            self.runs += [best] * screened.returned + [None] * screened.idle
+            for params, count in screened.rivals:
+                runs, remote = len(self.runs), len(self.remote)
+                self.explore(params)
+                self.runs += self.runs[runs:] * (count - 1)
+                self.remote += self.remote[remote:] * (count - 1)
+            starts = iter(screened.unsettled)
+        for number, start in enumerate(shown(_distinct(criterion, starts, done), "starts")):
+            self.explore(start, rescue=self.best is None and number % 5 == 0)
+
     def seek_branches(self, natural: FloatArray) -> None:
         """Run from points all over the surface that nonlinear equations leave, if there are any."""
         if self.region.curves:
@@ -258,6 +297,34 @@ class Exploration:
                         break
 
 
+def _explore_further(state: Exploration, natural: FloatArray, fresh: bool) -> None:
+    """Try scattered starts, of which a linear model's reduced form spares it many."""
+    criterion, region, problem, best = (
+        state.criterion,
+        state.region,
+        state.criterion.problem,
+        state.best,
+    )
+    further = _further_starts(criterion, region, natural, best)
+    if best is None or not best.converged or not isinstance(criterion, Profile) or region.bounds:
+        state.explore_all(further)
+        return
+    large = problem.sampling.n_units >= LARGE and not is_sparse(problem)
+    if large and endogenous_moves(problem, region) == 0:
+        # These coefficients are so well determined that only the farthest starts leave the basin.
+        # A minimum that a path led to has been checked from least squares already.
+        far = scatter.scattered_starts(problem, region, best, _RADII[-2:] * fresh)
+        state.explore_all(far)
+    elif (form := reduced_form(problem, region, natural)) is None:
+        state.explore_all(further)
+    else:
+        for start in form.minima(best.point.params):
+            state.explore(start, rescue=not is_sparse(problem))
+        if large:
+            further = iter([] if _is_like_cue(criterion, region, best) else form.spread())
+        state.explore_all(further, scanned=True)
+
+
 def _resolve_doubt(state: Exploration, starts: Sequence[FloatArray], fresh: bool) -> None:
     """Try further starts; ``fresh`` says that the first run came from the first of ``starts``."""
     criterion, region, problem = state.criterion, state.region, state.criterion.problem
@@ -267,9 +334,7 @@ def _resolve_doubt(state: Exploration, starts: Sequence[FloatArray], fresh: bool
         state.explore(start, rescue=True, trusted=trusted)
     for start in _distinct(criterion, starting.joint_start(problem, region, starts[-1]), starts):
         state.explore(start, rescue=True, trusted=trusted)
-    further = _further_starts(criterion, region, starts[-1], state.best)
-    for number, start in enumerate(_distinct(criterion, further)):
-        state.explore(start, rescue=state.best is None and number % 5 == 0)
+    _explore_further(state, starts[-1], fresh)
     if state.best is None:
         estimates = starting.fixed_weight_starts(problem, region, starts[0])
         for start in _distinct(criterion, estimates, starts):
@@ -294,7 +359,7 @@ def other_branches(
     for run in state.runs:
         if run is not None and run.converged and run.point.value < ceiling:
             gaps = [run.point.params - old for old in found]
-            found += [run.point.params] * all(gap @ gauge @ gap > _ROUGH for gap in gaps)
+            found += [run.point.params] * all(gap @ gauge @ gap > ROUGH for gap in gaps)
     return found[1:]
 
 
@@ -327,9 +392,8 @@ def search(
     state.seek_branches(starts[-1])
     if region.n_free and doubtful(first, criterion, region):
         _resolve_doubt(state, starts, known is None)
-    elif region.n_free and first is not None and _prone_to_close_minima(first, criterion):
+    elif region.n_free and first and not first.at_root and prone_to_close_minima(criterion):
         nearby = scatter.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
         shrunk = scatter.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))
-        for start in _distinct(criterion, itertools.chain(nearby, shrunk), [first.point.params]):
-            state.explore(start)
+        state.explore_all(itertools.chain(nearby, shrunk), [first.point.params])
     return None if state.best is None else Outcome(state.best, state.runs, state.remote)

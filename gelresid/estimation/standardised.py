@@ -17,14 +17,14 @@ from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
 from gelresid.expressions import jets, rules
-from gelresid.expressions.expression import Exact, Expression, Fixed
+from gelresid.expressions.expression import Exact, Expansion, Expression, Fixed
 from gelresid.expressions.inverses import rule_of
 from gelresid.expressions.jets import Jet
 from gelresid.moments.blocks import Instrumented, MomentBlock, Positions
-from gelresid.moments.evaluated import Product
+from gelresid.moments.evaluated import Evaluated, Product
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import Quantile
-from gelresid.numerics import linalg
+from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
 # Shares of a variable that are only rounding, and that are too slight to count as its own.
@@ -88,13 +88,15 @@ class Standardised(MomentBlock):
         return values - self._coefficients(values) @ self.columns
 
     def _without_index(self, params: FloatArray) -> FloatArray:
-        return params - self.moves @ (params @ self.moves)
+        return params - params @ self.moves @ self.moves.T
+
+    def _spread(self, net: FloatArray) -> FloatArray:
+        largest = np.abs(net).max(axis=-1, keepdims=True)
+        return largest * np.sqrt(np.mean((net / largest) ** 2, axis=-1, keepdims=True))
 
     def spread(self, params: FloatArray) -> float:
         """Give the factor by which the residual as written is larger than this one."""
-        net = self._net(self._expression.at(self._without_index(params)).values)
-        largest = np.abs(net).max()
-        return largest * np.sqrt(np.mean((net / largest) ** 2))
+        return self._spread(self._net(self._expression.at(self._without_index(params)).values))[0]
 
     def is_informative(self, params: FloatArray, free: list[int]) -> bool:
         """Tell whether the residual, and the effect of each of some parameters, are not rounding.
@@ -109,27 +111,34 @@ class Standardised(MomentBlock):
         floor = _SLIGHT * whole.std(axis=1) + _ROUNDING * np.abs(whole).max(axis=1)
         return bool((own > floor).all())
 
+    def _parts(self, params: FloatArray) -> tuple[Expansion, FloatArray, FloatArray, FloatArray]:
+        expansion = self._expression.at(self._without_index(params))
+        spread = self._spread(net := self._net(expansion.values))
+        slopes = self._net(expansion.gradient * self.bent[:, None])
+        return expansion, spread, net / spread, slopes / spread[..., None]
+
     def _shape(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the standardised nonlinear part, and its derivatives with the spread held."""
-        expansion, spread = self._expression.at(self._without_index(params)), self.spread(params)
-        slopes = self._net(expansion.gradient * self.bent[:, None])
-        return self._net(expansion.values) / spread, slopes / spread
+        return self._parts(params)[2:]
 
     def at(self, params: FloatArray) -> Product:
-        expansion, spread = self._expression.at(self._without_index(params)), self.spread(params)
-        shape, slopes = self._shape(params)
-        size = len(shape)
-        growth = slopes @ shape / size
+        expansion, spread, shape, slopes = self._parts(params)
+        size = shape.shape[-1]
+        growth = batches.total(slopes, shape) / size
 
         def hessian(weights: FloatArray) -> FloatArray:
-            total, mixed = weights @ shape, np.outer(slopes @ weights, growth)
+            total = batches.dot(weights, shape)[..., None]
+            mixed = batches.outer(batches.total(slopes, weights), growth)
             own = expansion.curvature((self._net(weights) - total * shape / size) / spread)
-            of_spread = 3 * np.outer(growth, growth) - slopes @ slopes.T / size
-            return own - mixed - mixed.T + total * of_spread
+            of_spread = 3 * batches.outer(growth, growth) - linalg.cross(slopes, slopes) / size
+            return own - mixed - mixed.swapaxes(-1, -2) + total[..., None] * of_spread
 
-        gradient = slopes - np.outer(growth, shape) + self.moves @ self.columns
+        gradient = slopes - batches.outer(growth, shape) + self.moves @ self.columns
         residual = shape + params @ self.moves @ self.columns
         return Product(residual, gradient, self.written.instruments, hessian)
+
+    def at_each(self, params: FloatArray) -> Evaluated:
+        return self.at(params) if self._expression.batchable else super().at_each(params)
 
     @property
     def width(self) -> int:

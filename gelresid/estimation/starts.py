@@ -11,6 +11,7 @@ from gelresid.estimation.criteria import FixedWeight, Profile
 from gelresid.estimation.newton import Run, descend
 from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
+from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
 from gelresid.moments.stages import Stage
 from gelresid.numerics import linalg
@@ -59,7 +60,11 @@ def _linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArra
     rows = []
     for block in stage.blocks:
         moments = block.at(params)
-        terms = np.column_stack([moments.jacobian(probs), moments.total(probs)])
+        if isinstance(block, Instrumented) and moments.affine:
+            jacobian = block.mean_jacobian(probs)
+        else:
+            jacobian = moments.jacobian(probs)
+        terms = np.column_stack([jacobian, moments.total(probs)])
         alone = block.instrumental and len(stage.blocks) == 1
         rows.append(terms if alone else terms / block.start_scales(moments, probs)[:, None])
     return np.vstack(rows)

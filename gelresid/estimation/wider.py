@@ -19,6 +19,7 @@ from gelresid.exceptions import GELError, InputError
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, seed_sequence
+from gelresid.numerics.progress import shown
 
 # The range, in standard errors, over which the logarithm of a start's distance is uniform.
 _NEAREST, _FARTHEST = 2.0, 2000.0
@@ -102,13 +103,13 @@ def widen(
     if outcome is not None:
         state.runs, state.remote = list(outcome.runs), list(outcome.remote)
     # Equations that are all linear have no region in which they degenerate.
-    linear = not any(block.nonlinear(block.positions) for block in problem.parts)
+    linear = problem.straight
     far, state.remote = (state.remote, []) if linear else ([], state.remote)
     for run in far:
         state.explore(run.point.params, trusted=True)
     rng = np.random.default_rng(wanted.stream)
     fallback = descend(Profile(problem, CUE), region, natural, 0, 0.0)
-    for number in range(wanted.count):
+    for number in shown(range(wanted.count), "starts"):
         guide, tried = state.best if state.best and state.best.converged else fallback, state.tried
         # A user's function may fail at parameters that the user never proposed.
         with contextlib.suppress(GELError):

@@ -10,7 +10,7 @@ import numpy as np
 from gelresid.exceptions import FormulaError, GELError
 from gelresid.expressions.jets import Jet
 from gelresid.expressions.nodes import call
-from gelresid.numerics import differences
+from gelresid.numerics import batches, differences
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import cross
 
@@ -23,10 +23,10 @@ class Variable:
     loadings: FloatArray | None = None
 
     def value(self, params: FloatArray) -> Any:
-        """Give the parameter, or the index in each row."""
+        """Give the parameter, or the index in each row; ``params`` may have a row a sample."""
         if self.loadings is None:
-            return params[self.span.start]
-        return params[self.span] @ self.loadings
+            return params[self.span.start] if params.ndim == 1 else params[:, self.span]
+        return batches.combine(params[..., self.span], self.loadings)
 
 
 class Differentiable(Protocol):
@@ -79,6 +79,11 @@ class Exact:
     def evaluate(self, variables: Sequence[Jet]) -> Jet:
         jets = [argument.evaluate(variables) for argument in self.arguments]
         return call(self.rule, jets, self.keywords) if self.keywords else self.rule(*jets)
+
+
+@dataclass(frozen=True)
+class AcrossRows(Exact):
+    """An operation whose derivatives are known, and whose value in a row draws on other rows."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,9 @@ class Expression:
         ]
         with np.errstate(all="ignore"):
             jet = self.root.evaluate(inputs)
-        if np.shape(jet.value) != (self.size,):
+        if params.ndim > 1:
+            jet.value = np.broadcast_to(jet.value, (len(params), self.size))
+        elif np.shape(jet.value) != (self.size,):
             if np.size(jet.value) != 1:
                 raise FormulaError(
                     f"An expression gives shape {np.shape(jet.value)}, not one value for each of "
@@ -151,10 +158,16 @@ class Expression:
     def values(self, params: FloatArray) -> FloatArray:
         """Evaluate without derivatives."""
         key, latest = self._latest.get("at", (None, None))
-        return latest.values if key == params.tobytes() else self._evaluate(params, False).value
+        known = params.ndim == 1 and key == params.tobytes()
+        return latest.values if known else self._evaluate(params, False).value
 
     def at(self, params: FloatArray) -> "Expansion":
-        """Evaluate with derivatives; the latest answer is kept, as it is often wanted again."""
+        """Evaluate with derivatives; the latest answer is kept, as it is often wanted again.
+
+        A ``batchable`` expression also takes a row of parameters for each of some samples.
+        """
+        if params.ndim > 1:
+            return self._at_each(params)
         key, latest = self._latest.get("at", (None, None))
         if key != params.tobytes():
             jet = self._evaluate(params, True)
@@ -163,6 +176,17 @@ class Expression:
             latest = Expansion(jet.value, gradient, jet.second, self.variables)
             self._latest["at"] = (params.tobytes(), latest)
         return latest
+
+    def _at_each(self, params: FloatArray) -> "Expansion":
+        jet = self._evaluate(params, True)
+        latest = None if jet.second else self._latest.get("at")
+        gradient = latest[1].gradient if latest else self._gradient(jet)
+        return Expansion(jet.value, gradient, jet.second, self.variables)
+
+    @cached_property
+    def batchable(self) -> bool:
+        """Tell whether every operation acts on each number by itself, whatever the shape."""
+        return not self.numerical and not any(isinstance(part, AcrossRows) for part in self.parts())
 
     def parts(self) -> Iterator[Differentiable]:
         """Visit each part once, from left to right."""
@@ -189,15 +213,16 @@ class Expression:
         ]
 
     def _gradient(self, jet: Jet) -> FloatArray:
-        gradient = np.zeros((len(self.start), self.size))
+        gradient = np.zeros((*jet.value.shape[:-1], len(self.start), self.size))
         filled = 0
         for number, slope in sorted(jet.first.items()):
             variable = self.variables[number]
             loadings = np.ones((1, 1)) if variable.loadings is None else variable.loadings
+            slope = slope[:, None] if np.ndim(slope) == 2 else slope
             if variable.span.start < filled:
-                gradient[variable.span] += loadings * slope
+                gradient[..., variable.span, :] += loadings * slope
             else:
-                np.multiply(loadings, slope, out=gradient[variable.span])
+                np.multiply(loadings, slope, out=gradient[..., variable.span, :])
             filled = max(filled, variable.span.stop)
         return gradient
 
@@ -214,29 +239,36 @@ class Expansion:
     def _loadings(self, number: int) -> FloatArray:
         loadings = self.variables[number].loadings
         loadings = np.ones((1, 1)) if loadings is None else loadings
-        return np.broadcast_to(loadings, (len(loadings), len(self.values)))
+        size = self.values.shape[-1]
+        if loadings.shape[-1] == size:
+            return loadings
+        return np.broadcast_to(loadings, (*loadings.shape[:-1], size))
 
     def curvature(self, weights: FloatArray) -> FloatArray:
         """Sum the rows' Hessians with weights."""
-        total = np.zeros((len(self.gradient), len(self.gradient)))
+        count = self.gradient.shape[-2]
+        total = np.zeros((*weights.shape[:-1], count, count))
         for (i, j), bend in self.second.items():
             left, right = self.variables[i], self.variables[j]
-            if left.loadings is None and right.loadings is None:
-                block = np.array([[weights @ bend if np.ndim(bend) else weights.sum() * bend]])
-            else:
+            if left.loadings is not None or right.loadings is not None:
                 block = cross(self._loadings(i), self._loadings(j), weights * bend)
-            total[left.span, right.span] += block
+            elif np.shape(bend) == weights.shape:
+                block = batches.dot(weights, bend)[..., None, None]
+            else:
+                block = (weights * bend).sum(axis=-1)[..., None, None]
+            total[..., left.span, right.span] += block
             if i != j:
-                total[right.span, left.span] += block.T
+                total[..., right.span, left.span] += block.swapaxes(-1, -2)
         return total
 
     def turn(self, direction: FloatArray) -> FloatArray:
         """Give each row's Hessian times a direction."""
-        total = np.zeros_like(self.gradient)
+        total = np.zeros((*self.values.shape[:-1], *self.gradient.shape[-2:]))
         for pair, bend in self.second.items():
             for i, j in {pair, pair[::-1]}:
-                along = direction[self.variables[j].span] @ self._loadings(j)
-                total[self.variables[i].span] += self._loadings(i) * (bend * along)
+                along = batches.combine(direction[..., self.variables[j].span], self._loadings(j))
+                scaled = self._loadings(i) * (bend * along)[..., None, :]
+                total[..., self.variables[i].span, :] += scaled
         return total
 
     def trace(self, matrix: FloatArray) -> FloatArray:

@@ -24,8 +24,13 @@ def _add_to(total: dict[Any, Any], key: Any, term: Any) -> None:
     total[key] = total[key] + term if key in total else term
 
 
+def _product(term: Any, factor: Any) -> Any:
+    # A variable's derivative in itself is 1, which is not worth a pass over the rows.
+    return factor if term.__class__ is float and term == 1.0 else term * factor
+
+
 def _times(derivatives: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-    return {key: term * factor for key, term in derivatives.items()}
+    return {key: _product(term, factor) for key, term in derivatives.items()}
 
 
 def _merged(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
@@ -75,7 +80,7 @@ def chain(a: Jet, value: Any, slope: Any, bend: Any) -> Jet:
     for i, left in a.first.items():
         for j, right in a.first.items():
             if i <= j:
-                _add_to(second, (i, j), bend * left * right)
+                _add_to(second, (i, j), _product(right, _product(left, bend)))
     return Jet(value, _times(a.first, slope), second)
 
 

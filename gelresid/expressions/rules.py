@@ -180,14 +180,22 @@ def ihs(y: Jet, theta: Jet | None = None) -> Jet:
     square = 1 / (1 + t * t)
     slope = np.sqrt(square)
     bend = -t * slope * square
-    if not y.first and np.ndim(theta.value) == 0 and square.min() < 1 - _SERIES_RADIUS**2:
-        # The usual case. Cancellation in the rows near zero is negligible beside the others.
-        value = np.arcsinh(t) / theta.value
-        first = (y.value * slope - value) / theta.value
-        return chain(theta, value, first, (y.value * y.value * bend - 2 * first) / theta.value)
-    return multiply(
-        y, _over_argument(multiply(y, theta), np.arcsinh(t), slope, bend, _ASINH_SERIES)
-    )
+    if y.first or not np.ndim(t) or np.shape(theta.value) not in ((), (*t.shape[:1], 1)):
+        return multiply(
+            y, _over_argument(multiply(y, theta), np.arcsinh(t), slope, bend, _ASINH_SERIES)
+        )
+    # The usual case. Cancellation in the rows near zero is negligible beside the others.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        inverse = np.divide(1.0, theta.value)
+        value = np.arcsinh(t) * inverse
+        first = (y.value * slope - value) * inverse
+        second = (y.value * y.value * bend - 2 * first) * inverse
+    if (near := square.min(axis=-1) >= 1 - _SERIES_RADIUS**2).any():
+        rows, small = np.broadcast_to(y.value, t.shape)[near], t[near]
+        factor = rows
+        for part, series in zip((value, first, second), _ASINH_SERIES, strict=True):
+            part[near], factor = factor * polynomial.polyval(small, series), factor * rows
+    return chain(theta, value, first, second)
 
 
 def boxcox(y: Jet, lam: Jet) -> Jet:

@@ -44,7 +44,7 @@ class Coding:
         """Give the columns on the rows of a value."""
         if isinstance(value, Factor):
             assert self.matrix is not None
-            return [column[value.codes] for column in self.matrix.T]
+            return [column.take(value.codes) for column in self.matrix.T]
         return list(value.columns.values())[len(value.columns) - len(self.names) :]
 
 

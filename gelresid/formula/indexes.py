@@ -12,7 +12,8 @@ from gelresid.expressions.expression import Variable
 from gelresid.formula.design import Design, Layout
 from gelresid.formula.parameters import Parameters
 from gelresid.numerics.arrays import FloatArray
-from gelresid.numerics.linalg import Whitening, whiten
+from gelresid.numerics.linalg import Whitening
+from gelresid.numerics.pooled import Pooled, orthonormalised
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class LinearIndex:
     basis: FloatArray
     loadings: FloatArray
     name: str | None = None
+    pooled: Pooled | None = None
 
     def loadings_on(self, evaluator: Evaluator) -> FloatArray:
         """Rebuild the loadings on other rows."""
@@ -55,14 +57,13 @@ def require_rows(rows: int, columns: int, noun: str) -> None:
 def orthonormalise(design: Design, weights: FloatArray | None, name: str | None) -> LinearIndex:
     """Turn a design into an index, in its own memory."""
     require_rows(design.matrix.shape[1], len(design.names), "regressor")
-    whitening = whiten(design.matrix, weights, design.tolerance)
+    whitening, loadings, pooled = orthonormalised(design.matrix, weights, design.tolerance)
     if whitening.dependent:
         raise IdentificationError(
             f"The regressors are collinear: {describe_dependence(whitening, design.names)}. "
             "Remove one column of each such set."
         )
-    loadings = whitening.overwrite(design.matrix)
-    return LinearIndex(design.layout, design.names, whitening.basis, loadings, name)
+    return LinearIndex(design.layout, design.names, whitening.basis, loadings, name, pooled)
 
 
 def list_parameters(indexes: list[LinearIndex], starts: dict[str, float]) -> Parameters:

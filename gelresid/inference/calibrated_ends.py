@@ -18,6 +18,8 @@ from gelresid.inference.inversion import Inversion
 # the critical value is steady enough for interpolation, and the second otherwise.
 _WIDE, _NARROW = 0.03, 0.004
 _MOST_ROUNDS = 40
+# Within this share of that distance, a bootstrap sample starts from its minima under the last null.
+_NEARBY = 0.3
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def calibrated_end(
 ) -> float:
     """Search from the inversion's critical value, with ``endpoint`` to find where each is met."""
     path, seen = inversion.path, list[Verdict]()
-    inside, outside = None, None
+    inside, outside, starts = None, None, None
     aim, low, high = float(np.sqrt(inversion.critical)), 0.0, np.inf
     for _ in range(_MOST_ROUNDS):
         inversion.critical = aim**2
@@ -83,7 +85,9 @@ def calibrated_end(
         if np.isfinite(value) and (run := inversion.run(value)) is not None:
             ratio = Ratio(path.fit, run.point.params, path.region(np.array([value])))
             root = np.sqrt(path.fit.statistic(run.point.value - path.fit.value))
-            seen.append(Verdict(value, root, np.sqrt(calibration.critical_value(ratio, alpha))))
+            nearby = bool(seen) and abs(root - seen[-1].root) < _NEARBY * root
+            critical, starts = calibration.critical_value(ratio, alpha, starts if nearby else None)
+            seen.append(Verdict(value, root, np.sqrt(critical)))
             if seen[-1].excess > 0:
                 outside, high = seen[-1], root
             elif value == limit or (inside and inside.critical == seen[-1].critical == np.inf):

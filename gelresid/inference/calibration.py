@@ -1,7 +1,5 @@
 """The distribution of a likelihood ratio in small samples, by a wild bootstrap under its null."""
 
-import contextlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,90 +7,32 @@ import numpy as np
 from scipy import special
 
 from gelresid import checks
-from gelresid.estimation.criteria import make_criterion
-from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.region import Region
-from gelresid.estimation.saddle import solve_batch
-from gelresid.estimation.search import attempt_each, other_branches
-from gelresid.estimation.standardised import standardised_run
-from gelresid.exceptions import (
-    ConvergenceError,
-    ConvergenceWarning,
-    GELError,
-    GELWarning,
-    InputError,
-    warn,
-)
+from gelresid.estimation.search import other_branches
+from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELWarning, InputError, warn
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
+from gelresid.inference.wild_minima import FINE, Rivals, WildMinima, wild_minima
 from gelresid.moments.problem import Problem
-from gelresid.moments.wild import WildNull, WildSamples
-from gelresid.numerics.arrays import FloatArray
-from gelresid.numerics.parallel import Seed, repeat, seed_sequence
+from gelresid.moments.wild import WildNull
+from gelresid.numerics.arrays import BoolArray, FloatArray
+from gelresid.numerics.parallel import (
+    Seed,
+    piece_sizes,
+    read_reps,
+    repeat,
+    run_pieces,
+    seed_sequence,
+)
 
 KINDS = ("bootstrap", "bartlett")
 _REPS = 999
 _CELLS_A_PIECE = 400_000
-_MOST_BATCH_CELLS = 30_000_000
 # Past this share of draws without a finite value, their mean says nothing.
 _MOST_FAILURES = 0.05
-# In standard errors. The criterion is then within about its square.
-_TOLERANCE = 1e-4
-
-# For each region, the minima on the other branches of its curves.
-Rivals = Sequence[Sequence[FloatArray]]
-
-
-def _one_by_one(
-    fit: Fit, problem: Problem, regions: Sequence[Region], start: FloatArray, rivals: Rivals
-) -> list[float]:
-    """Minimise with the guarded solver, each region from the end of the last."""
-    method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=_TOLERANCE)
-    first_step = first_step_of(problem, fit.region, [start])[0] if method.family == "gmm" else None
-    criterion, values = make_criterion(problem, method, first_step), [np.nan] * len(regions)
-    for number, region in enumerate(regions):
-        found = None
-        if fit.has_units:
-            found = standardised_run(criterion, region, start, method.maxiter, method.tol)
-        if found is not None:
-            values[number], start = found[0].point.value, found[1]
-            continue
-        run = attempt_each(criterion, region, [start, *(rivals[number] if rivals else ())], method)
-        # A criterion that levels off far away has its infimum there all the same.
-        if run is None or not run.distance < 1e-2:
-            break
-        values[number], start = run.point.value, run.point.params if run.converged else start
-    return values
-
-
-def _minima(
-    fit: Fit, null: WildNull, regions: Sequence[Region], samples: WildSamples, rivals: Rivals = ()
-) -> FloatArray:
-    """Give each sample's minimum over each of some widening regions; NaN where there is none."""
-    values = np.full((len(samples.changes), len(regions)), np.nan)
-    method, cells = fit.method, null.values.size * (len(fit.params) + 1)
-    plain = method.family == "gel" and not method.adjust and not fit.region.bounds
-    plain = plain and not any(region.curves for region in regions)
-    if plain and null.problem.affine and cells < _MOST_BATCH_CELLS:
-        counts = (
-            np.ones((len(values), null.values.shape[1]))
-            if samples.counts is None
-            else samples.counts
-        )
-        moments, params = (
-            partial(null.batch, samples.changes),
-            np.tile(null.params, (len(values), 1)),
-        )
-        for column, region in zip(values.T, regions, strict=True):
-            setup = (moments, counts, method.carrier, len(null.values))
-            column[:], _, ends = solve_batch(*setup, params, region.directions, _TOLERANCE**2)
-            params = np.where(np.isnan(ends), params, ends)
-    for number in np.flatnonzero(np.isnan(values).any(axis=1)):
-        with contextlib.suppress(GELError):
-            values[number] = _one_by_one(
-                fit, null.single(samples, int(number)), regions, null.params, rivals
-            )
-    return values
+# A draw whose square root lies further than the second of these from the critical value's cannot
+# become that value, so it is solved only to a decrement of the first.
+_ROUGH, _NEAR = 1e-2, 0.1
 
 
 @dataclass(frozen=True)
@@ -118,25 +58,35 @@ class Ratio:
         fit = self.fit
         return [other_branches(fit.criterion, r, self.params, fit.method) for r in self.regions]
 
+    def of(self, minima: FloatArray) -> FloatArray:
+        """Give the ratios from rows of minima, the null's first."""
+        return 2 * (minima[:, 0] - minima[:, 1:].sum(axis=1)).clip(0) / self.fit.sampling.window
+
     def draws(
         self, nulls: list[WildNull], count: int, stream: np.random.SeedSequence, rivals: Rivals = ()
     ) -> FloatArray:
         """Give the ratio in some wild samples; NaN where it is infinite or could not be found."""
-        with np.errstate(all="ignore"):
-            minima = np.hstack(
-                [
-                    _minima(
-                        self.fit,
-                        null,
-                        self.regions,
-                        null.draw(np.random.default_rng(stream), count),
-                        rivals,
-                    )
-                    for null in nulls
-                ]
-            )
-        excess = minima[:, 0] - minima[:, 1:].sum(axis=1)
-        return 2 * excess.clip(0) / self.fit.sampling.window
+        samples = [null.draw(np.random.default_rng(stream), count) for null in nulls]
+        pairs = zip(nulls, samples, strict=True)
+        found = [wild_minima(self.fit, null, self.regions, own, rivals) for null, own in pairs]
+        return self.of(np.hstack([minima.values for minima in found]))
+
+    def some_minima(
+        self,
+        setting: tuple[WildNull, Rivals, float],
+        stream: np.random.SeedSequence,
+        wanted: BoolArray,
+        starts: FloatArray | None,
+    ) -> WildMinima:
+        """Solve the ``wanted`` ones of a stream's samples, to the accuracy in the setting."""
+        null, rivals, accuracy = setting
+        samples = null.draw(np.random.default_rng(stream), len(wanted)).only(wanted)
+        return wild_minima(self.fit, null, self.regions, samples, rivals, starts, accuracy)
+
+
+def _piece_size(null: WildNull) -> int:
+    """Count the samples drawn from one stream; another rule would change what a seed gives."""
+    return int(np.clip(_CELLS_A_PIECE // null.values.size, 1, 256))
 
 
 @dataclass(frozen=True)
@@ -151,7 +101,7 @@ class Calibration:
     def _draws(self, ratio: Ratio) -> FloatArray:
         problems = [ratio.fit.problem] + ([] if ratio.fewer is None else [ratio.fewer])
         nulls = [WildNull(problem, ratio.params) for problem in problems]
-        most = int(np.clip(_CELLS_A_PIECE // nulls[0].values.size, 1, 256))
+        most = _piece_size(nulls[0])
         work = partial(ratio.draws, nulls, rivals=ratio.rivals())
         options = {"seed": self.seed, "n_jobs": self.n_jobs}
         return np.concatenate(repeat(work, self.reps, most, label="calibration", **options))
@@ -187,18 +137,62 @@ class Calibration:
         pvalue, reference = resampled_pvalue(test.statistic, _with_ties(draws), "wild bootstrap")
         return replace(test, pvalue=pvalue, reference=reference)
 
-    def critical_value(self, ratio: Ratio, alpha: float) -> float:
-        """Give the value past which a ratio with one degree of freedom is rejected."""
-        if self.kind == "bartlett":
-            return self._bartlett_factor(self._draws(ratio), 1) * float(special.chdtri(1, alpha))
-        if (rank := int(alpha * (self.reps + 1) + 1e-9)) < 1:
+    def _solve(
+        self,
+        ratio: Ratio,
+        setting: tuple[WildNull, Rivals, float],
+        wanted: BoolArray,
+        starts: FloatArray | None,
+    ) -> WildMinima:
+        """Solve the wanted samples, with the signs that ``_draws`` gives them."""
+        sizes = piece_sizes(self.reps, _piece_size(setting[0]))
+        streams, cuts = seed_sequence(self.seed).spawn(len(sizes)), np.cumsum(sizes)[:-1]
+        pieces = [
+            (stream, wanted[rows], None if starts is None else starts[rows[wanted[rows]]])
+            for stream, rows in zip(streams, np.split(np.arange(self.reps), cuts), strict=True)
+            if wanted[rows].any()
+        ]
+        work, counts = partial(ratio.some_minima, setting), [piece[1].sum() for piece in pieces]
+        parts = list(run_pieces(work, pieces, counts, n_jobs=self.n_jobs, label="calibration"))
+        return WildMinima(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.offsets for part in parts]),
+        )
+
+    def critical_value(
+        self, ratio: Ratio, alpha: float, starts: FloatArray | None = None
+    ) -> tuple[float, FloatArray]:
+        """Give the value past which a ratio with one degree of freedom is rejected.
+
+        Also give the ``starts`` with which to begin under a null nearby.
+        """
+        rank, every = int(alpha * (self.reps + 1) + 1e-9), np.ones(read_reps(self.reps), bool)
+        if rank < 1 and self.kind != "bartlett":
             raise InputError(
                 f"{checks.counted(self.reps, 'draw')} cannot give an interval at alpha={alpha}. "
-                "Use "
-                f"at least {int(np.ceil(1 / alpha)) - 1}."
+                f"Use at least {int(np.ceil(1 / alpha)) - 1}."
             )
-        _doubt(draws := self._draws(ratio))
-        return float(np.sort(np.where(np.isnan(draws), np.inf, _with_ties(draws)))[-rank])
+        setting = WildNull(ratio.fit.problem, ratio.params), ratio.rivals()
+        if self.kind == "bartlett":
+            minima = self._solve(ratio, (*setting, FINE), every, starts)
+            factor = self._bartlett_factor(ratio.of(minima.values), 1)
+            return factor * float(special.chdtri(1, alpha)), minima.offsets
+        minima = self._solve(ratio, (*setting, _ROUGH), every, starts)
+        rough = np.isfinite(minima.offsets.sum(axis=(1, 2)))
+        while True:
+            draws = ratio.of(minima.values)
+            critical = float(np.sort(np.where(np.isnan(draws), np.inf, _with_ties(draws)))[-rank])
+            gaps = np.abs(np.sqrt(draws) - np.sqrt(critical)) * np.sqrt(ratio.fit.sampling.window)
+            if not (rough & (gaps < _NEAR / 2)).any():
+                _doubt(draws)
+                return critical, minima.offsets
+            near = rough & (gaps < _NEAR)
+            fine = self._solve(ratio, (*setting, FINE), near, minima.offsets)
+            minima.values[near], minima.offsets[near], rough[near] = (
+                fine.values,
+                fine.offsets,
+                False,
+            )
 
 
 def _with_ties(draws: FloatArray) -> FloatArray:

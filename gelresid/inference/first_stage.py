@@ -64,8 +64,8 @@ def _strengths(fit: Fit, equation: Instrumented) -> dict[str, list[float]]:
             regressors[curved], np.vstack([expansion.values, regressors[~curved]]), probs
         )
         regressors[curved] -= shares[:, :1] * expansion.values
-    projections = linalg.cross(regressors, instruments, probs)
-    projections = projections @ linalg.invert(linalg.cross(instruments, instruments, probs))
+    bare = equation.times(np.ones(len(probs)))
+    projections = bare.cross(probs, regressors).T @ linalg.invert(bare.cross(probs))
     errors = regressors - projections @ instruments
     exogenous = errors**2 @ probs <= 1e-20 * (regressors**2 @ probs)
     rows = {}
@@ -82,8 +82,8 @@ def _strengths(fit: Fit, equation: Instrumented) -> dict[str, list[float]]:
         # The instruments are orthonormal, so the excluded ones span what the given ones leave.
         excluded = np.linalg.qr(projections[given].T, mode="complete")[0][:, given.sum() :]
         coefficients, df = projections[i] @ excluded, excluded.shape[1]
-        scores = sampling.to_units((excluded.T @ instruments) * error)
-        variance = linalg.cross(scores, scores, fit.plain_probs) / sampling.effective_size
+        scores = fit.problem.in_units(equation.times(error)).cross(fit.plain_probs)
+        variance = excluded.T @ scores @ excluded / sampling.effective_size
         variance /= (fit.plain_probs @ sampling.extents) ** 2
         wald, explained = (
             float(quadratic(linalg.invert(variance), coefficients)),

@@ -13,6 +13,7 @@ from gelresid.formula.hypotheses import Hypothesis
 from gelresid.inference import restriction_tests
 from gelresid.inference.nulls import Family, Parallel, RatioLevels
 from gelresid.inference.path import Path
+from gelresid.numerics.threads import one_blas_thread
 
 # A side that is still not rejected this many standard errors out is taken as unbounded.
 FARTHEST = 1e6
@@ -41,6 +42,7 @@ class Inversion:
         #: identified; otherwise it drops to zero wherever the criterion turns.
         self.follows_criterion = kind != "k" or not fit.df_overid
         self.doubts: list[str] = []
+        self._measured: dict[float, tuple[float, float]] = {}
 
     def reaches(self, value: float) -> bool:
         """Tell whether the restrictions and the bounds leave the quantity free to take a value."""
@@ -51,10 +53,22 @@ class Inversion:
         values = np.array([value])
         if not self.reaches(value):
             return None
-        return (None if thorough else self.path.follow(values)) or self.path.minimum(values)
+        with one_blas_thread(self.path.fit.problem.sizeable):
+            return (None if thorough else self.path.follow(values)) or self.path.minimum(values)
 
     def measure(self, value: float, thorough: bool = False) -> tuple[float, float]:
         """Give the statistic at a value, and a slope that changes sign where it turns."""
+        known = self._measured.get(value)
+        if known is not None and not thorough:
+            return known
+        found = self._measure(value, thorough)
+        if thorough and (known is None or not np.isclose(found[0], known[0], 1e-6, 1e-9)):
+            # The path may have moved to another minimum.
+            self._measured.clear()
+        self._measured[value] = found
+        return found
+
+    def _measure(self, value: float, thorough: bool) -> tuple[float, float]:
         run, values = self.run(value, thorough), np.array([value])
         slope = np.nan
         if run is not None:
@@ -99,7 +113,7 @@ class Inversion:
                 if thorough:
                     return None
                 continue
-            root = optimize.brentq(excess, inside, outside, (thorough,), 1e-12 * self.scale, 1e-13)
+            root = optimize.brentq(excess, inside, outside, (thorough,), 1e-10 * self.scale, 1e-13)
             if abs(self.measure(root, thorough=True)[0] - self.critical) < 1e-6 * self.critical:
                 return float(root), True
         return float(root), False

@@ -8,8 +8,7 @@ import numpy as np
 from gelresid import checks, limits
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import ConvergenceWarning, UnsupportedError, warn
-from gelresid.inference.resampling import batched, refit_all
-from gelresid.moments.evaluated import ProductTable
+from gelresid.inference.resampling import Batch, batched, refit_all
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import piece_sizes, run_pieces
@@ -31,7 +30,7 @@ def require_jackknife(problem: Problem, smoothed: bool) -> None:
         )
 
 
-def _left_out(fit: Fit, batch: ProductTable | None, first: int, count: int) -> FloatArray:
+def _left_out(fit: Fit, batch: Batch | None, first: int, count: int) -> FloatArray:
     counts = np.tile(fit.sampling.frequencies, (count, 1))
     counts[np.arange(count), first + np.arange(count)] -= 1
     return refit_all(fit, batch, counts, reweigh=True).params

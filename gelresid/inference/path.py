@@ -7,17 +7,21 @@ import numpy as np
 from gelresid.estimation import starts, surface
 from gelresid.estimation.criteria import Criterion
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.newton import Run, descend, gauge_of, metric
+from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
+from gelresid.estimation.reduced_form import LARGE
 from gelresid.estimation.region import Region
 from gelresid.estimation.rounding import lost_digits
 from gelresid.estimation.search import attempt, better, past_infinity, search
 from gelresid.exceptions import ConvergenceError, GELError, InputError
 from gelresid.inference.nulls import Family
+from gelresid.moments.blocks import Instrumented
 from gelresid.moments.quantile import require_smooth
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
 _FIRST_STRIDE = 3.0
+# A residual that changes in size by more than this share has moved too far for a tangent.
+_RESCALED = 0.02
 
 
 class Path:
@@ -36,11 +40,14 @@ class Path:
         #: About one standard error of each restricted quantity, even where it has no Wald one.
         self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.overlap)
         self._moves = free @ np.linalg.pinv(rows @ free) if self.straight else None
+        self._long = criterion.problem.affine and fit.sampling.n_units >= LARGE
+        #: Whether the other parameters are known to have one minimum, so that a stride may be long.
+        self.leaps = False
         first = None
         # A null may involve a function that is not defined at the estimate.
         if np.isfinite(self.origin + self.scales).all() and self.scales.all():
             setup = (self.region(self.origin), fit.params, self.method.maxiter, 1e-8)
-            first = descend(criterion, *setup)
+            first = descend(criterion, *setup, fit.multipliers)
         self._visited = [(self.origin, first)] if first is not None and first.converged else []
 
     def region(self, values: FloatArray) -> Region:
@@ -87,14 +94,31 @@ class Path:
         landed = (surface.land(region, guess, gauge_of(derivatives)) for guess in (adjusted, start))
         return [guess for guess in landed if guess is not None]
 
+    def _is_mild(self, run: Run) -> bool:
+        """Tell whether this is a long linear model whose probabilities are not far from even."""
+        return self._long and run.point.value < 0.03 * self.fit.sampling.size
+
+    def _carried(self, run: Run, params: FloatArray) -> FloatArray:
+        """Predict a linear model's multipliers, which shrink as its residual grows."""
+        block, point = self.criterion.problem.parts[0], run.point
+        assert isinstance(block, Instrumented)
+        old, new = block.expression.values(point.params), block.at(params).residual
+        if abs((ratio := old @ new / (new @ new)) - 1) > _RESCALED:
+            return point.multipliers * ratio
+        return point.multipliers + run.derivatives.drift @ (params - point.params)
+
     @np.errstate(all="ignore")
     def _stride(self, run: Run, values: FloatArray) -> Run | None:
         """Move to nearby values."""
         region = self.region(values)
         for guess in self._guesses(region, run):
             try:
-                settings = (self.method.maxiter, self.method.tol, run.point.multipliers)
-                moved = descend(self.criterion, region, region.enter(guess), *settings)
+                start, multipliers = region.enter(guess), run.point.multipliers
+                if self._long:
+                    multipliers = self._carried(run, start)
+                setup = (self.criterion, region, start, self.method.maxiter, self.method.tol)
+                moved = step_jointly(*setup, multipliers) if self._is_mild(run) else None
+                moved = moved or descend(*setup, multipliers)
             except GELError:
                 continue
             moved = moved and past_infinity(moved, self.criterion, region, self.method)
@@ -110,6 +134,8 @@ class Path:
         here, run = self._visited[int(np.argmin(gaps))]
         travelled = np.linalg.norm((here - self.origin) / self.scales)
         stride = max(_FIRST_STRIDE, float(travelled)) if self.region(values).n_free else np.inf
+        if self.leaps and stride < min(gaps) and (moved := self._stride(run, values)) is not None:
+            here, run = values, moved
         failures = 0
         while (gap := np.linalg.norm((values - here) / self.scales)) > 0:
             there = values if stride >= gap else here + (values - here) * stride / gap
@@ -124,7 +150,10 @@ class Path:
 
     def _remember(self, values: FloatArray, run: Run) -> None:
         # Each run holds arrays as long as the data, so only the latest few are kept.
-        self._visited = [(values, run), *self._visited[:-1][:5], self._visited[-1]]
+        others = self._visited[:-1]
+        if self.leaps:
+            others = [old for old in others if np.abs((old[0] - values) / self.scales).max() > 0.5]
+        self._visited = [(values, run), *others[:5], self._visited[-1]]
 
     @np.errstate(all="ignore")
     def minimum(self, values: FloatArray) -> Run | None:
@@ -137,7 +166,13 @@ class Path:
         if known is None or not problem.affine:
             candidates += starts.first_starts(problem, region, {})
         if known is not None and region.n_free:
-            other = attempt(self.criterion, region, candidates[0], self.method)
+            setup = (self.criterion, region, candidates[0])
+            other = (
+                step_jointly(*setup, self.method.maxiter, self.method.tol)
+                if self._is_mild(known)
+                else None
+            )
+            other = other or attempt(*setup, self.method)
             known = other if better(other, known) else known
         outcome = search(self.criterion, region, candidates, self.method, known)
         if outcome is None:

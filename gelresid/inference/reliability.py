@@ -1,25 +1,10 @@
 """Whether a sample is large enough, for its moments, that chi-squared can be trusted."""
 
-import numpy as np
-
 from gelresid import checks
+from gelresid.estimation.asymptotics import MOST_STRAIN, strain
 from gelresid.estimation.fit import Fit
 
-# Set by simulation, at about half the strain at which a 5% test comes to reject 10%.
-_MOST_STRAIN = 0.25
 _LEAST_SHARE = 0.5
-
-
-def strain(fit: Fit) -> float:
-    """Measure how far the likelihood ratio may lie from chi-squared, in its standard deviations.
-
-    The leading term of the ratio's excess mean is half the moments' multivariate kurtosis over the
-    number of independent units, and the ratio's spread grows as the root of the number of moments.
-    """
-    values = fit.units.values
-    distances = np.einsum("ij,ij->j", values, fit.plain.precision @ values)
-    kurtosis = float(fit.plain_probs @ distances**2)
-    return kurtosis / fit.sampling.effective_size / np.sqrt(max(len(values), 1))
 
 
 def effective_share(fit: Fit) -> float:
@@ -34,7 +19,7 @@ def caution(fit: Fit) -> str | None:
         return None
     if effective_share(fit) < _LEAST_SHARE:
         cause = "the implied probabilities are piled on a few rows"
-    elif strain(fit) > _MOST_STRAIN:
+    elif strain(fit.units, sampling) > MOST_STRAIN:
         unit = (
             "cluster"
             if sampling.clustered

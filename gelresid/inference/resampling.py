@@ -1,5 +1,6 @@
 """Refits on samples drawn with the implied probabilities (Brown and Newey 2002)."""
 
+import contextlib
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
@@ -8,24 +9,30 @@ import numpy as np
 from gelresid import checks
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.carriers import EL
+from gelresid.estimation.batches import Minima, can_batch, second_step, solve_batch
+from gelresid.estimation.carriers import EL, Carrier
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.lagrangian import Quadratic
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
 from gelresid.estimation.region import Region
-from gelresid.estimation.saddle import solve_batch, solve_multipliers
+from gelresid.estimation.saddle import solve_multipliers
 from gelresid.estimation.search import attempt_each, other_branches, search
-from gelresid.estimation.standardised import descend_standardised, standardise
+from gelresid.estimation.standardised import Standardised, descend_standardised, standardise
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
-from gelresid.moments.evaluated import ProductTable
+from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import require_smooth
-from gelresid.numerics.arrays import FloatArray
+from gelresid.moments.resamples import Resamples
+from gelresid.numerics import batches
+from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.parallel import Seed, repeat
 
 _CELLS_A_PIECE = 60_000
+# The parameters, the multipliers and the criterion, of one resample or of each.
+Solution = tuple[FloatArray, FloatArray, FloatArray]
 
 
 @dataclass(frozen=True)
@@ -62,10 +69,16 @@ def null_probabilities(fit: Fit) -> FloatArray:
 
 
 def _record(
-    out: Replicates, rows: object, fit: Fit, terms: Asymptotics, solution: tuple[FloatArray, ...]
+    out: Replicates,
+    rows: object,
+    fit: Fit,
+    terms: Asymptotics,
+    solution: Solution,
+    basis: FloatArray | None = None,
 ) -> None:
-    """Fill in rows from ``(params, multipliers, values, basis of the Jacobian's columns)``."""
-    params, multipliers, values, basis = solution
+    """Fill in rows; ``basis`` is that of the Jacobian's columns, if it is not the solver's."""
+    params, multipliers, values = solution
+    basis = fit.problem.parameters.basis if basis is None else basis
     size, where = round(fit.sampling.effective_size), np.asarray(rows)
     out.params[where] = params @ fit.problem.parameters.basis.T
     out.errors[where] = np.sqrt(((basis @ terms.sigma) * basis).sum(axis=-1).clip(0) / size)
@@ -81,6 +94,22 @@ def _two_stage_anew(problem: Problem, region: Region, start: FloatArray) -> Floa
     return run.point.params if run is not None and run.converged else start
 
 
+def _record_standardised(
+    out: Replicates, row: int, fit: Fit, block: Standardised, problem: Problem, end: Solution
+) -> bool:
+    """Fill in a row from a minimum in coordinates without units, unless that is only rounding."""
+    (params, multipliers, value), region = end, fit.region
+    free = [int(i) for i in np.flatnonzero(block.bent) if i not in region.fixed]
+    if not block.is_informative(params, free):
+        return False
+    units, probs = block.within(problem).units(params), problem.sampling.frequencies
+    terms = asymptotics.average(units, probs / probs.sum(), region.directions, balanced=True)
+    basis = problem.parameters.basis @ block.slopes_to_written(params)
+    _record(out, row, fit, terms, (block.to_written(params), multipliers, value), basis)
+    out.multipliers[row] /= block.spread(params)
+    return True
+
+
 def _refit_standardised(
     out: Replicates, row: int, fit: Fit, criterion: Criterion, method: Method
 ) -> bool:
@@ -91,24 +120,19 @@ def _refit_standardised(
     run = descend_standardised(block, criterion, region, fit.params, method.maxiter, method.tol)
     if run is None or not run.converged or flatness.flat_parameters(run, criterion, region):
         return False
-    point, probs = run.point, problem.sampling.frequencies / problem.sampling.size
-    free = [int(i) for i in np.flatnonzero(block.bent) if i not in region.fixed]
-    if not block.is_informative(point.params, free):
-        return False
-    units = block.within(problem).units(point.params)
-    terms = asymptotics.average(units, probs, region.directions, balanced=True)
-    basis = problem.parameters.basis @ block.slopes_to_written(point.params)
-    solution = (block.to_written(point.params), point.multipliers, np.array(point.value), basis)
-    _record(out, row, fit, terms, solution)
-    out.multipliers[row] /= block.spread(point.params)
-    return True
+    end = (run.point.params, run.point.multipliers, np.array(run.point.value))
+    return _record_standardised(out, row, fit, block, problem, end)
+
+
+def _on_resample(fit: Fit, counts: FloatArray) -> Problem:
+    return replace(fit.problem, sampling=fit.sampling.resampled(counts))
 
 
 def _refit(
-    out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool, rivals: list[FloatArray]
+    out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool, starts: list[FloatArray]
 ) -> None:
-    """Fit one resample with the full solver, from the estimate and from its ``rivals``."""
-    problem = replace(fit.problem, sampling=fit.sampling.resampled(counts))
+    """Fit one resample with the full solver, from each of some starts."""
+    problem = _on_resample(fit, counts)
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-7)
     region, start = fit.region, fit.params
     first_step = first_step_of(problem, region, [start])[0] if method.family == "gmm" else None
@@ -117,7 +141,7 @@ def _refit(
     criterion = make_criterion(problem, method, first_step)
     if fit.has_units and _refit_standardised(out, row, fit, criterion, method):
         return
-    run = attempt_each(criterion, region, [start, *rivals], method)
+    run = attempt_each(criterion, region, starts, method)
     if run is not None and not run.converged:
         outcome = search(criterion, region, [start], method, run)
         run = outcome.run if outcome else None
@@ -130,35 +154,71 @@ def _refit(
         problem.units(point.params), counts / counts.sum(), directions, balanced=fit.balanced
     )
     multipliers = -terms.precision @ terms.mean if point.inner is None else point.multipliers
-    solution = (point.params, multipliers, np.array(point.value), problem.parameters.basis)
-    _record(out, row, fit, terms, solution)
+    _record(out, row, fit, terms, (point.params, multipliers, np.array(point.value)))
     out.errors[row, flat] = np.inf
 
 
-def batched(fit: Fit) -> ProductTable | None:
-    """Prepare the moments, if the resamples are plain saddle points that can be solved together."""
-    plain = fit.method.family == "gel" and not fit.method.adjust and not fit.region.bounds
-    return fit.problem.batched(fit.params) if plain and not fit.region.curves else None
+@dataclass(frozen=True)
+class Batch:
+    """A fit's moments for many resamples at once, in the coordinates of ``block`` if it has one."""
+
+    moments: Resamples
+    block: Standardised | None
 
 
-def _refit_together(out: Replicates, fit: Fit, batch: ProductTable, counts: FloatArray) -> None:
-    """Fit all resamples at once from the estimate, and record those that are verified."""
-    free, starts = fit.region.directions, np.tile(fit.params, (len(counts), 1))
-    setup = (lambda params, _: batch.at(params), counts, fit.method.carrier, len(fit.multipliers))
-    values, multipliers, params = solve_batch(*setup, starts, free, 1e-11)
-    verified = np.isfinite(values)
-    multipliers, params = multipliers[verified], params[verified]
-    terms = asymptotics.average(batch.at(params), counts[verified] / counts[0].sum(), free)
-    solution = (params, multipliers, values[verified], fit.problem.parameters.basis)
-    _record(out, verified, fit, terms, solution)
+def batched(fit: Fit) -> Batch | None:
+    """Prepare the moments, if the resamples can be solved together."""
+    problem, params, method = fit.problem, fit.params, fit.method
+    if not can_batch(problem, method, [fit.region]):
+        return None
+    block = standardise(problem, fit.region) if method.family == "gel" and fit.has_units else None
+    if block is not None:
+        problem, params = block.within(problem), block.from_written(params)
+    moments = Resamples(problem, params)
+    return Batch(moments, block) if moments.most else None
+
+
+def _solve_together(fit: Fit, batch: Batch, counts: FloatArray, reweigh: bool) -> Minima:
+    def moments(params: FloatArray, _: object) -> Evaluated:
+        return batch.moments(params)
+
+    start = np.zeros((len(counts), len(fit.multipliers)))
+    origin = (start, np.tile(batch.moments.params, (len(counts), 1)))
+    carrier: Carrier | Quadratic = fit.method.carrier
+    if fit.method.family == "gmm":
+        squares = fit.problem.first_squares(counts if reweigh and fit.two_stage else None)
+        carrier = second_step(moments, counts, squares, origin, fit.region)
+    level = fit.method.adjustment(counts[0].sum())
+    return solve_batch(moments, counts, carrier, origin, fit.region.directions, 1e-10, level)
+
+
+def _refit_together(
+    out: Replicates, rows: IntArray, fit: Fit, batch: Batch, counts: FloatArray, reweigh: bool
+) -> FloatArray:
+    """Fit resamples at once, record the plain minima, and give starts for the rest."""
+    minima, region = _solve_together(fit, batch, counts, reweigh), fit.region
+    clear, curved = minima.clear(region), flatness.nonlinear_parameters(fit.criterion, region)
+    plain = clear & ~minima.flat[:, curved].any(axis=1)
+    if batch.block is not None:
+        for i in np.flatnonzero(plain):
+            end = (minima.params[i], minima.multipliers[i], minima.values[i])
+            _record_standardised(out, rows[i], fit, batch.block, _on_resample(fit, counts[i]), end)
+        return np.tile(fit.params, (len(rows), 1))
+    # A parameter that has changed sign may be at the mirror image of the minimum that is meant.
+    signs = np.where(fit.estimates < 0, -1.0, 1.0)
+    plain &= (minima.params * signs >= 0)[:, curved].all(axis=1)
+    if plain.any():
+        ends, probs = minima[plain], counts[plain] / counts[0].sum()
+        units, multipliers = batch.moments(ends.params), ends.multipliers
+        terms = asymptotics.average(units, probs, region.directions, balanced=fit.balanced)
+        if fit.method.family == "gmm":
+            multipliers = -batches.total(terms.precision, terms.mean)
+        _record(out, rows[plain], fit, terms, (ends.params, multipliers, ends.values))
+    return np.where(clear[:, None], minima.params, fit.params)
 
 
 def _piece(
-    fit: Fit,
-    batch: ProductTable | None,
-    probs: FloatArray,
-    count: int,
-    stream: np.random.SeedSequence,
+    fit: Fit, batch: Batch | None, probs: FloatArray, count: int, stream: np.random.SeedSequence
 ) -> Replicates:
     # Smoothed units overlap, so a resample has only as many as the series holds independent ones.
     size = round(fit.sampling.effective_size)
@@ -167,7 +227,7 @@ def _piece(
 
 
 def refit_all(
-    fit: Fit, batch: ProductTable | None, counts: FloatArray, reweigh: bool = False
+    fit: Fit, batch: Batch | None, counts: FloatArray, reweigh: bool = False
 ) -> Replicates:
     """Refit for each row of counts of the units.
 
@@ -175,30 +235,40 @@ def refit_all(
     """
     widths = (len(fit.params), len(fit.params), len(fit.multipliers), 3)
     out = Replicates(*(np.full((len(counts), width), np.nan) for width in widths))
+    starts = np.tile(fit.params, (len(counts), 1))
     with np.errstate(all="ignore"):
-        if batch is not None:
-            _refit_together(out, fit, batch, counts)
+        for rows in batches.split(len(counts), batch.moments.most) if batch else ():
+            assert batch is not None
+            # A user's function may fail in one resample, which must not cost the others.
+            with contextlib.suppress(GELError):
+                starts[rows] = _refit_together(out, rows, fit, batch, counts[rows], reweigh)
         rivals = (
             other_branches(fit.criterion, fit.region, fit.params, fit.method)
             if fit.region.curves
             else []
         )
         for row in np.flatnonzero(np.isnan(out.statistics[:, 0])):
-            try:
-                _refit(out, int(row), fit, counts[row], reweigh, rivals)
-            except GELError:
-                continue
+            with contextlib.suppress(GELError):
+                _refit(out, int(row), fit, counts[row], reweigh, [starts[row], *rivals])
     return out
+
+
+def _piece_size(fit: Fit) -> int:
+    """Count the resamples drawn from one stream; another rule would change what a seed gives."""
+    problem, sampling, region = fit.problem, fit.sampling, fit.region
+    plain = fit.method.family == "gel" and not (fit.method.adjust or region.bounds or region.curves)
+    by_row = not sampling.clustered and sampling.smoothing is None and problem.mixing is None
+    small = sampling.n_rows * (len(problem.names) + len(fit.params)) ** 2 < 30_000_000
+    most = 256 if plain and problem.affine and by_row and small else 50
+    return int(np.clip(_CELLS_A_PIECE // sampling.n_units, 4, most))
 
 
 def resample(fit: Fit, reps: int, seed: Seed, n_jobs: int | None) -> Replicates:
     """Refit ``reps`` resamples, and warn of those that fail."""
     fit.require_converged("The bootstrap")
     require_smooth(fit.problem, "The bootstrap")
-    batch = batched(fit)
-    work = partial(_piece, fit, batch, null_probabilities(fit))
-    most = int(np.clip(_CELLS_A_PIECE // fit.sampling.n_units, 4, 256 if batch else 50))
-    pieces = repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap")
+    work = partial(_piece, fit, batched(fit), null_probabilities(fit))
+    pieces = repeat(work, reps, _piece_size(fit), seed=seed, n_jobs=n_jobs, label="bootstrap")
     stacked = (
         np.vstack([getattr(piece, part.name) for piece in pieces]) for part in fields(Replicates)
     )

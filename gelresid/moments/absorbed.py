@@ -17,7 +17,7 @@ from gelresid.exceptions import (
 )
 from gelresid.expressions import factors, jets
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.expression import Differentiable, Exact, Fixed, Input
+from gelresid.expressions.expression import AcrossRows, Differentiable, Exact, Fixed, Input
 from gelresid.expressions.jets import Jet
 from gelresid.expressions.validation import require_defined
 from gelresid.formula.design import Design
@@ -173,7 +173,7 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     assert model.left is not None
     response = equation.compile(left)
     require_defined(response, parameters.start, f"The left side of {spec.formula!r}")
-    within: Differentiable = Exact(_Within(absorber, evaluator.size), (response.root,))
+    within: Differentiable = AcrossRows(_Within(absorber, evaluator.size), (response.root,))
     if not response.root.inputs:
         within = Fixed(absorber(response.values(parameters.start)))
     sweep = Sweep(KIND, equation.compile(model.left).root, _caveat(absorber, sampling), True)

@@ -103,7 +103,13 @@ def instruments_of(equation: Equation, sampling: Sampling, design: Designer) -> 
         if written.terms.same_design(listed):
             layout = index.layout
             return Instruments(
-                index.loadings, index.basis, index.names, layout.terms, layout.factors
+                index.loadings,
+                index.basis,
+                index.names,
+                layout.terms,
+                layout.factors,
+                None,
+                index.pooled,
             )
     return orthonormalise_instruments(design(listed), sampling)
 
@@ -116,7 +122,8 @@ def single_equation(
     instruments: Instruments,
 ) -> BuiltModel:
     """Make the model whose moments are an equation's residual times instruments."""
-    blocks = (Instrumented(equation.residual, instruments.matrix),) if instruments.names else ()
+    block = Instrumented(equation.residual, instruments.matrix, pooled=instruments.pooled)
+    blocks = (block,) if instruments.names else ()
     problem = Problem(
         blocks, tuple(instruments.names), instruments.basis, sampling, equation.parameters
     )

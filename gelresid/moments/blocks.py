@@ -2,16 +2,17 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from gelresid.exceptions import GELError
 from gelresid.expressions.expression import Expression
-from gelresid.moments.evaluated import Evaluated, Product
+from gelresid.moments.evaluated import Evaluated, PooledProduct, Product, Several
 from gelresid.moments.user import UserMoments
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.pooled import Pooled
 
 Positions = frozenset[int]
 
@@ -29,6 +30,10 @@ class MomentBlock(ABC):
     @abstractmethod
     def at(self, params: FloatArray) -> Evaluated:
         """Evaluate at given parameters."""
+
+    def at_each(self, params: FloatArray) -> Evaluated:
+        """Evaluate at each row of parameters."""
+        return Several([self.at(row) for row in params])
 
     @property
     @abstractmethod
@@ -81,6 +86,9 @@ class _ExpressionBlock(MomentBlock):
         curvature = expansion.curvature if expansion.second else None
         return Product(expansion.values, expansion.gradient, instruments, curvature)
 
+    def at_each(self, params: FloatArray) -> Evaluated:
+        return self.at(params) if self.expression.batchable else super().at_each(params)
+
     @cached_property
     def spans(self) -> list[Positions]:
         """Give the parameters of each linear index or named parameter in the expression."""
@@ -105,14 +113,42 @@ class Instrumented(_ExpressionBlock):
     """A residual times orthonormal instruments."""
 
     instruments: FloatArray
+    #: The same instruments, if they are mostly dummies.
+    pooled: Pooled | None = field(default=None, kw_only=True)
     instrumental = True
 
     def at(self, params: FloatArray) -> Product:
-        return self._times(self.instruments, params)
+        own = self._times(self.instruments, params)
+        if self.pooled is None or params.ndim > 1:
+            return own
+        return PooledProduct(own, self.pooled, self._pooled_gradient if own.affine else None)
+
+    @cached_property
+    def _pooled_gradient(self) -> Pooled | None:
+        assert self.pooled is not None
+        return self.pooled.beside(self.expression.at(self.expression.start).gradient)
+
+    def mean_jacobian(self, probs: FloatArray) -> FloatArray:
+        """Average a linear equation's Jacobian; the latest is kept, as it is wanted again."""
+        given, jacobian = vars(self).get("_latest", (None, None))
+        if given is not probs:
+            jacobian = self.at(self.expression.start).jacobian(probs)
+            vars(self)["_latest"] = probs, jacobian
+        return jacobian
+
+    def times(self, values: FloatArray) -> Product:
+        """Give any other variable times the instruments."""
+        own = Product(values, np.zeros((0, len(values))), self.instruments)
+        return own if self.pooled is None else PooledProduct(own, self.pooled, None)
+
+    def leading(self, count: int) -> "Instrumented":
+        """Keep the first so many instruments."""
+        pooled = self.pooled and self.pooled.mixed(np.eye(self.width)[:count])
+        return replace(self, instruments=self.instruments[..., :count, :], pooled=pooled)
 
     @property
     def width(self) -> int:
-        return len(self.instruments)
+        return self.instruments.shape[-2]
 
     def start_scales(self, moments: Evaluated, probs: FloatArray) -> FloatArray:
         assert isinstance(moments, Product)

@@ -59,7 +59,8 @@ def at_quantile(built: BuiltModel, level: float) -> BuiltModel:
         raise FormulaError("quantile= needs instruments. Write at least '| 1'.")
     assert built.equation.model.left is not None
     left = built.equation.compile(built.equation.model.left)
-    block = Quantile(residual, first.instruments, residual, left, level, spec.quantile_bandwidth)
+    settings = (residual, left, level, spec.quantile_bandwidth)
+    block = Quantile(residual, first.instruments, *settings, pooled=first.pooled)
     return replace(
         built, specification=replace(spec, quantile=level), problem=with_first(problem, block)
     )

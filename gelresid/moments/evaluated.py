@@ -1,17 +1,19 @@
 """Moments at given parameters, seen only through the sums that estimation needs.
 
-No form here builds the array of every row's Jacobian unless the user supplied the moments whole.
+No form here builds the array of every row's Jacobian. In a batch of samples the arguments and the
+results have a leading axis, as has whatever the samples do not share.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 
-from gelresid.numerics import linalg
-from gelresid.numerics.arrays import FloatArray, row_blocks
+from gelresid.numerics import batches, linalg
+from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, row_blocks
+from gelresid.numerics.pooled import Pooled
 
 WHOLE = slice(None)
 
@@ -43,15 +45,21 @@ class Evaluated(ABC):
 
     def project(self, multipliers: FloatArray) -> FloatArray:
         """Combine each row's moments."""
-        return multipliers @ self.values
+        return batches.combine(multipliers, self.values)
 
     def total(self, weights: FloatArray) -> FloatArray:
         """Sum the moments with weights."""
-        return self.values @ weights
+        return batches.total(self.values, weights)
 
     def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
         """Sum the weighted products of the moments with other variables, or with themselves."""
         return linalg.cross(self.values, self.values if other is None else other, weights)
+
+    def squares(self, matrix: FloatArray) -> FloatArray:
+        """Give a quadratic form in each row's moments, for a single sample."""
+        if len(blocks := self.blocks()) > 1:
+            return np.concatenate([block.squares(matrix) for _, block in blocks])
+        return np.einsum("ij,ij->j", self.values, matrix @ self.values)
 
     def parameter_terms(
         self, multipliers: FloatArray, first: FloatArray, second: FloatArray
@@ -63,7 +71,11 @@ class Evaluated(ABC):
         """
         slopes = self.slopes(multipliers)
         mixed = self.jacobian(first) + self.cross(second, slopes)
-        return slopes @ first, mixed, linalg.cross(slopes, slopes, second)
+        return batches.total(slopes, first), mixed, linalg.cross(slopes, slopes, second)
+
+    def score(self, multipliers: FloatArray, first: FloatArray) -> FloatArray:
+        """Give the first of ``parameter_terms`` alone."""
+        return batches.combine(multipliers, self.jacobian(first))
 
     def blocks(self) -> Sequence[tuple[slice, "Evaluated"]]:
         """Cut the rows into runs that fit the cache; a block cannot give ``curvature``."""
@@ -73,6 +85,8 @@ class Evaluated(ABC):
 class Product(Evaluated):
     """A residual times instruments."""
 
+    _latest: tuple[FloatArray | None, FloatArray] = (None, np.zeros(0))
+
     def __init__(
         self,
         residual: FloatArray,
@@ -81,18 +95,26 @@ class Product(Evaluated):
         hessian: Callable[[FloatArray], FloatArray] | None = None,
     ) -> None:
         self.residual, self.gradient, self.instruments = residual, gradient, instruments
-        self._hessian, self.affine = hessian, hessian is None
-        self.width, self.size = instruments.shape
+        self.hessian, self.affine = hessian, hessian is None
+        self.width, self.size = instruments.shape[-2:]
 
     @cached_property
     def values(self) -> FloatArray:
-        return self.instruments * self.residual
+        return self.instruments * self.residual[..., None, :]
+
+    def index(self, multipliers: FloatArray) -> FloatArray:
+        """Combine each row's instruments; the latest answer is kept, as it is wanted again."""
+        given, index = self._latest
+        if given is not multipliers:
+            index = batches.combine(multipliers, self.instruments)
+            self._latest = (multipliers, index) if index.size <= CACHE_CELLS else self._latest
+        return index
 
     def project(self, multipliers: FloatArray) -> FloatArray:
-        return (multipliers @ self.instruments) * self.residual
+        return self.index(multipliers) * self.residual
 
     def total(self, weights: FloatArray) -> FloatArray:
-        return (weights * self.residual) @ self.instruments.T
+        return batches.total(self.instruments, weights * self.residual)
 
     def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
         weights = weights * self.residual
@@ -101,30 +123,39 @@ class Product(Evaluated):
         return linalg.cross(self.instruments, other, weights)
 
     def slopes(self, multipliers: FloatArray) -> FloatArray:
-        return self.gradient * (multipliers @ self.instruments)
+        return self.gradient * self.index(multipliers)[..., None, :]
 
     def jacobian(self, weights: FloatArray) -> FloatArray:
         return linalg.cross(self.instruments, self.gradient, weights)
 
     def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
-        if self._hessian is None:
-            return np.zeros((len(self.gradient), len(self.gradient)))
-        return self._hessian(weights * (multipliers @ self.instruments))
+        if self.hessian is None:
+            count = self.gradient.shape[-2]
+            return np.zeros((*self.residual.shape[:-1], count, count))
+        return self.hessian(weights * self.index(multipliers))
 
     def parameter_terms(
         self, multipliers: FloatArray, first: FloatArray, second: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        index = multipliers @ self.instruments
+        index = self.index(multipliers)
         pull = second * index
-        own = self._gradient_cross(pull * index)
-        return (first * index) @ self.gradient.T, self.jacobian(first + pull * self.residual), own
+        mixed, own = self.jacobian(first + pull * self.residual), self.gradient_cross(pull * index)
+        return self.gradient_total(first * index), mixed, own
 
-    def _gradient_cross(self, weights: FloatArray) -> FloatArray:
+    def score(self, multipliers: FloatArray, first: FloatArray) -> FloatArray:
+        return self.gradient_total(first * self.index(multipliers))
+
+    def gradient_total(self, weights: FloatArray) -> FloatArray:
+        """Sum the residual's gradients with weights."""
+        return batches.total(self.gradient, weights)
+
+    def gradient_cross(self, weights: FloatArray) -> FloatArray:
+        """Sum their outer products with weights."""
         return linalg.cross(self.gradient, self.gradient, weights)
 
     def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
         cuts = row_blocks(self.size, self.width + len(self.gradient))
-        if len(cuts) == 1:
+        if len(cuts) == 1 or self.residual.ndim > 1:
             return [(WHOLE, self)]
         return [
             (rows, Product(self.residual[rows], self.gradient[:, rows], self.instruments[:, rows]))
@@ -132,53 +163,115 @@ class Product(Evaluated):
         ]
 
 
-class ProductTable:
-    """An affine residual times instruments, ready to be evaluated in a batch of samples.
+class PooledProduct(Product):
+    """The same with instruments, and perhaps a gradient, that are summed over cells of rows."""
 
-    With the products of the columns formed beforehand, a weighted sum for every sample at once is
-    one matrix product.
-    """
+    def __init__(self, whole: Product, instruments: Pooled, gradient: Pooled | None) -> None:
+        super().__init__(whole.residual, whole.gradient, whole.instruments, whole.hessian)
+        self._instruments, self._gradient = instruments, gradient
 
-    def __init__(self, moments: Product, params: FloatArray) -> None:
-        self.moments, self.params = moments, params
-        z, x = moments.instruments, moments.gradient
-        # Workers receive these in row order, and BLAS rounds differently in any other.
-        self.zz, self.zx, self.xx = (
-            np.multiply(a.T[:, :, None], b.T[:, None], order="C")
-            for a, b in ((z, z), (z, x), (x, x))
-        )
+    def index(self, multipliers: FloatArray) -> FloatArray:
+        return self._instruments.combine(multipliers)
 
-    def at(self, params: FloatArray) -> "BatchProduct":
-        """Evaluate at one row of parameters for each sample."""
-        residual = (params - self.params) @ self.moments.gradient
-        residual += self.moments.residual
-        return BatchProduct(self, residual)
-
-
-def _weighted_sums(weights: FloatArray, products: FloatArray) -> FloatArray:
-    sums = weights @ products.reshape(len(products), -1)
-    return sums.reshape(len(weights), *products.shape[1:])
-
-
-class BatchProduct(Product):
-    """A residual for each sample, times instruments; weights and sums have a leading batch axis."""
-
-    def __init__(self, table: ProductTable, residual: FloatArray) -> None:
-        super().__init__(residual, table.moments.gradient, table.moments.instruments)
-        self.table = table
+    def total(self, weights: FloatArray) -> FloatArray:
+        return self._instruments.total(weights * self.residual)
 
     def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
-        assert other is None
-        return _weighted_sums(weights * self.residual * self.residual, self.table.zz)
+        if other is not None:
+            return self._instruments.cross_dense(other, weights * self.residual)
+        return self._instruments.cross(self._instruments, weights * self.residual**2)
+
+    def squares(self, matrix: FloatArray) -> FloatArray:
+        return self._instruments.squares(matrix) * self.residual**2
 
     def jacobian(self, weights: FloatArray) -> FloatArray:
-        return _weighted_sums(weights, self.table.zx)
+        if self._gradient is None:
+            return self._instruments.cross_dense(self.gradient, weights)
+        return self._instruments.cross(self._gradient, weights)
 
-    def _gradient_cross(self, weights: FloatArray) -> FloatArray:
-        return _weighted_sums(weights, self.table.xx)
+    def gradient_total(self, weights: FloatArray) -> FloatArray:
+        return self._gradient.total(weights) if self._gradient else self.gradient @ weights
+
+    def gradient_cross(self, weights: FloatArray) -> FloatArray:
+        if self._gradient is None:
+            return super().gradient_cross(weights)
+        return self._gradient.cross(self._gradient, weights)
 
     def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
         return [(WHOLE, self)]
+
+
+class Scaled(Evaluated):
+    """Moments whose rows are each multiplied by a sampling weight."""
+
+    def __init__(self, inner: Evaluated, scales: FloatArray) -> None:
+        self.inner, self.scales = inner, scales
+        self.size, self.width, self.affine = inner.size, inner.width, inner.affine
+
+    @cached_property
+    def values(self) -> FloatArray:
+        return self.inner.values * self.scales
+
+    def project(self, multipliers: FloatArray) -> FloatArray:
+        return self.inner.project(multipliers) * self.scales
+
+    def total(self, weights: FloatArray) -> FloatArray:
+        return self.inner.total(weights * self.scales)
+
+    def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
+        return self.inner.cross(weights * self.scales ** (2 if other is None else 1), other)
+
+    def squares(self, matrix: FloatArray) -> FloatArray:
+        return self.inner.squares(matrix) * self.scales**2
+
+    def slopes(self, multipliers: FloatArray) -> FloatArray:
+        return self.inner.slopes(multipliers) * self.scales
+
+    def jacobian(self, weights: FloatArray) -> FloatArray:
+        return self.inner.jacobian(weights * self.scales)
+
+    def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
+        return self.inner.curvature(multipliers, weights * self.scales)
+
+    def parameter_terms(
+        self, multipliers: FloatArray, first: FloatArray, second: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        return self.inner.parameter_terms(multipliers, first * self.scales, second * self.scales**2)
+
+    def score(self, multipliers: FloatArray, first: FloatArray) -> FloatArray:
+        return self.inner.score(multipliers, first * self.scales)
+
+    def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
+        if len(blocks := self.inner.blocks()) == 1:
+            return [(WHOLE, self)]
+        return [(rows, Scaled(block, self.scales[rows])) for rows, block in blocks]
+
+
+class Several(Evaluated):
+    """A batch of samples, each of which had to be evaluated by itself."""
+
+    def __init__(self, samples: Sequence[Evaluated]) -> None:
+        self.samples = samples
+        self.size, self.width, self.affine = samples[0].size, samples[0].width, samples[0].affine
+
+    def _each(self, method: str, *arguments: FloatArray) -> FloatArray:
+        count = len(self.samples)
+        rows = (np.broadcast_to(given, (count, given.shape[-1])) for given in arguments)
+        pairs = zip(self.samples, *rows, strict=True)
+        return np.array([getattr(sample, method)(*own) for sample, *own in pairs])
+
+    @cached_property
+    def values(self) -> FloatArray:
+        return np.array([sample.values for sample in self.samples])
+
+    def slopes(self, multipliers: FloatArray) -> FloatArray:
+        return self._each("slopes", multipliers)
+
+    def jacobian(self, weights: FloatArray) -> FloatArray:
+        return self._each("jacobian", weights)
+
+    def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
+        return self._each("curvature", multipliers, weights)
 
 
 class Stacked(Evaluated):
@@ -191,21 +284,21 @@ class Stacked(Evaluated):
 
     def _shares(self, multipliers: FloatArray) -> list[tuple[Evaluated, FloatArray]]:
         ends = np.cumsum([part.width for part in self.parts[:-1]])
-        return list(zip(self.parts, np.split(multipliers, ends), strict=True))
+        return list(zip(self.parts, np.split(multipliers, ends, axis=-1), strict=True))
 
     @cached_property
     def values(self) -> FloatArray:
-        return np.vstack([part.values for part in self.parts])
+        return np.concatenate([part.values for part in self.parts], axis=-2)
 
     def slopes(self, multipliers: FloatArray) -> FloatArray:
-        return np.sum([part.slopes(share) for part, share in self._shares(multipliers)], axis=0)
+        return reduce(np.add, (part.slopes(share) for part, share in self._shares(multipliers)))
 
     def jacobian(self, weights: FloatArray) -> FloatArray:
-        return np.vstack([part.jacobian(weights) for part in self.parts])
+        return np.concatenate([part.jacobian(weights) for part in self.parts], axis=-2)
 
     def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
         terms = [part.curvature(share, weights) for part, share in self._shares(multipliers)]
-        return np.sum(terms, axis=0)
+        return reduce(np.add, terms)
 
 
 class Rebased(Evaluated):
@@ -241,7 +334,7 @@ class RowMap(Protocol):
 
 
 class Mapped(Evaluated):
-    """Moments whose rows have been scaled, summed or smoothed into units."""
+    """Moments whose rows have been summed or smoothed into units."""
 
     def __init__(self, inner: Evaluated, mapping: RowMap) -> None:
         self.inner, self.mapping = inner, mapping

@@ -11,7 +11,7 @@ from gelresid.expressions.expression import Expression
 from gelresid.moments.blocks import MomentBlock, Positions, positions_of
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.specification import BuiltModel
-from gelresid.numerics import linalg
+from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
 # The share of the residuals' size by which the right side is moved for its third derivatives.
@@ -27,37 +27,37 @@ class _Scores(Evaluated):
         self.width, self.size = len(self.chosen), block.residual.size
 
     def _whole(self, multipliers: FloatArray) -> FloatArray:
-        direction = np.zeros(len(self.params))
-        direction[self.chosen] = multipliers
+        direction = np.zeros(self.params.shape)
+        direction[..., self.chosen] = multipliers
         return direction
 
     @cached_property
     def values(self) -> FloatArray:
-        return self.right.gradient[self.chosen] * self.residual.values
+        return self.right.gradient[..., self.chosen, :] * self.residual.values[..., None, :]
 
     def slopes(self, multipliers: FloatArray) -> FloatArray:
         direction = self._whole(multipliers)
-        own = self.residual.gradient * (direction @ self.right.gradient)
-        return own + self.right.turn(direction) * self.residual.values
+        index = batches.combine(direction, self.right.gradient)
+        turn = self.right.turn(direction) * self.residual.values[..., None, :]
+        return self.residual.gradient * index[..., None, :] + turn
 
     def jacobian(self, weights: FloatArray) -> FloatArray:
         own = linalg.cross(self.right.gradient, self.residual.gradient, weights)
-        return (own + self.right.curvature(weights * self.residual.values))[self.chosen]
+        return (own + self.right.curvature(weights * self.residual.values))[..., self.chosen, :]
 
     def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
-        direction = self._whole(multipliers)
-        index = direction @ self.right.gradient
+        direction, values = self._whole(multipliers), self.residual.values
+        index = batches.combine(direction, self.right.gradient)
         mixed = linalg.cross(self.right.turn(direction), self.residual.gradient, weights)
-        total = mixed + mixed.T + self.residual.curvature(weights * index)
+        total = mixed + mixed.swapaxes(-1, -2) + self.residual.curvature(weights * index)
         if self.right.second and index.any():
-            step = _STEP * np.linalg.norm(self.residual.values) / np.linalg.norm(index)
+            ratio = batches.dot(values, values) / batches.dot(index, index)
+            step = _STEP * np.sqrt(ratio)[..., None]
             up, down = (
-                self.block.right.at(self.params + side * direction).curvature(
-                    weights * self.residual.values
-                )
+                self.block.right.at(self.params + side * direction).curvature(weights * values)
                 for side in (step, -step)
             )
-            total += np.nan_to_num((up - down) / (2 * step))
+            total += np.nan_to_num((up - down) / (2 * step[..., None]))
         return total
 
 
@@ -75,6 +75,9 @@ class Gradient(MomentBlock):
 
     def at(self, params: FloatArray) -> Evaluated:
         return _Scores(self, params)
+
+    def at_each(self, params: FloatArray) -> Evaluated:
+        return self.at(params) if self.residual.batchable else super().at_each(params)
 
     @property
     def width(self) -> int:

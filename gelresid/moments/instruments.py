@@ -14,7 +14,8 @@ from gelresid.formula.design import Design
 from gelresid.formula.indexes import describe_dependence, require_rows
 from gelresid.formula.terms import Term
 from gelresid.numerics.arrays import FloatArray
-from gelresid.numerics.linalg import triangular_factor, whiten
+from gelresid.numerics.linalg import triangular_factor
+from gelresid.numerics.pooled import Pooled, orthonormalised
 
 FOR_EFFECTS = " If a factor is meant as fixed effects, give it in absorb=."
 
@@ -33,12 +34,15 @@ class Instruments:
     terms: list[Term]
     factors: list[Node]
     note: str | None = None
+    pooled: Pooled | None = None
 
 
 def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instruments:
     """Orthonormalise a design in its own memory, dropping the later of redundant columns."""
     require_rows(sampling.n_rows, len(design.names), "moment")
-    whitening = whiten(design.matrix, sampling.row_weights, design.tolerance)
+    whitening, matrix, pooled = orthonormalised(
+        design.matrix, sampling.row_weights, design.tolerance
+    )
     note = None
     if whitening.dependent:
         note = (
@@ -48,14 +52,7 @@ def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instrument
     names = [design.names[position] for position in whitening.kept]
     terms = design.layout.terms
     terms = [terms[position] for position in whitening.kept]
-    return Instruments(
-        whitening.overwrite(design.matrix),
-        whitening.basis,
-        names,
-        terms,
-        design.layout.factors,
-        note,
-    )
+    return Instruments(matrix, whitening.basis, names, terms, design.layout.factors, note, pooled)
 
 
 def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd.Index) -> None:

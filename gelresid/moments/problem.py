@@ -5,17 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
-from gelresid.moments.evaluated import Evaluated, Mapped, Product, ProductTable, Rebased, Stacked
+from gelresid.moments.evaluated import Evaluated, Mapped, Product, Rebased, Scaled, Stacked
 from gelresid.moments.stages import Stage, order_stages
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
-
-_MOST_CELLS = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -70,8 +67,8 @@ class Problem:
         return Problem(blocks, ("",) * width, np.eye(width), self.sampling, self.parameters)
 
     def rows(self, params: FloatArray) -> Evaluated:
-        """Evaluate the moments of each row."""
-        parts = [block.at(params) for block in self.parts]
+        """Evaluate the moments of each row, at some parameters or at each row of a batch."""
+        parts = [b.at(params) if params.ndim == 1 else b.at_each(params) for b in self.parts]
         if not parts:
             size = self.sampling.n_rows
             return Product(np.zeros(size), np.zeros((len(params), size)), np.zeros((0, size)))
@@ -80,19 +77,19 @@ class Problem:
 
     def units(self, params: FloatArray) -> Evaluated:
         """Evaluate the moments of each unit."""
-        rows = self.rows(params)
-        return rows if self.sampling.matrix is None else Mapped(rows, self.sampling)
+        return self.in_units(self.rows(params))
 
-    def batched(self, params: FloatArray) -> ProductTable | None:
-        """Prepare the units' moments for a batch of parameters near these, if the model allows."""
-        sampling, rows = self.sampling, self.rows(params)
-        cells = sampling.n_rows * (len(self.names) + len(params)) ** 2
-        by_row = not sampling.clustered and sampling.smoothing is None
-        if not (isinstance(rows, Product) and self.affine and by_row and cells < _MOST_CELLS):
-            return None
-        if sampling.weights is not None:
-            rows = Product(rows.residual, rows.gradient, rows.instruments * sampling.weights)
-        return ProductTable(rows, params)
+    def in_units(self, rows: Evaluated) -> Evaluated:
+        """Turn the rows' moments into the units'."""
+        sampling = self.sampling
+        if sampling.by_row and sampling.weights is not None:
+            return Scaled(rows, sampling.weights)
+        return Mapped(rows, sampling) if sampling.mapped else rows
+
+    @property
+    def sizeable(self) -> bool:
+        """Tell whether BLAS would slow this model's small matrices by using threads."""
+        return len(self.names) + len(self.parameters.names) > 24
 
     @property
     def instrumental(self) -> bool:
@@ -104,22 +101,30 @@ class Problem:
         """Tell whether every moment is some residual times an instrument."""
         return bool(self.parts) and all(block.instrumental for block in self.parts)
 
-    def first_weight(self, anew: bool = False) -> FloatArray:
-        """Give the weight of two-stage least squares; ``anew`` takes it from the units' counts."""
-        sampling, counts = self.sampling, self.sampling.frequencies
+    def first_squares(self, counts: FloatArray | None = None) -> FloatArray:
+        """Give the inverse of the weight of two-stage least squares.
+
+        With the units' ``counts`` in a resample, or in each of some, it is computed anew.
+        """
         if self.first_step is not None:
             root, owners = self.first_step.root, self.first_step.owners
-            squares = linalg.cross(root, root, counts[owners] if anew else None)
-        elif anew:
-            blocks = (block.instruments for block in self.parts if isinstance(block, Instrumented))
-            squares = block_diag(*(linalg.cross(z, z, sampling.row_probs(counts)) for z in blocks))
+            squares = linalg.cross(root, root, None if counts is None else counts[..., owners])
+        elif counts is not None:
+            probs, width = self.sampling.row_probs(counts), sum(b.width for b in self.parts)
+            squares, start = np.zeros((*counts.shape[:-1], width, width)), 0
+            for block in self.parts:
+                assert isinstance(block, Instrumented)
+                span, z = slice(start, start := start + block.width), block.instruments
+                squares[..., span, span] = linalg.cross(z, z, probs)
         elif self.instrumental:
             return np.eye(len(self.names))
         else:
             squares = np.eye(sum(block.width for block in self.parts))
-        return linalg.invert(
-            squares if self.mixing is None else self.mixing @ squares @ self.mixing.T
-        )
+        return squares if self.mixing is None else self.mixing @ squares @ self.mixing.T
+
+    def first_weight(self, anew: bool = False) -> FloatArray:
+        """Give the weight of two-stage least squares; ``anew`` takes it from the units' counts."""
+        return linalg.invert(self.first_squares(self.sampling.frequencies if anew else None))
 
     @property
     def numerical(self) -> bool:
@@ -130,6 +135,11 @@ class Problem:
     def affine(self) -> bool:
         """Tell whether this is a linear instrumental-variables model."""
         return self.instrumental and not self.parts[0].nonlinear(self.parts[0].positions)
+
+    @cached_property
+    def straight(self) -> bool:
+        """Tell whether every moment is linear in the parameters."""
+        return not any(block.nonlinear(block.positions) for block in self.parts)
 
     @cached_property
     def linear(self) -> list[int]:
@@ -150,7 +160,7 @@ class Problem:
         block = self.parts[0] if plain else None
         if isinstance(block, Instrumented) and kept == list(range(len(kept))):
             # The basis is triangular, so the leading instruments are orthonormal as they stand.
-            block = replace(block, instruments=block.instruments[: len(kept)])
+            block = block.leading(len(kept))
             return replace(
                 self,
                 blocks=(block,),

@@ -55,7 +55,7 @@ class Quantile(Instrumented):
     @property
     def of_the_mean(self) -> Instrumented:
         """Give the residual itself times the instruments."""
-        return Instrumented(self.residual, self.instruments)
+        return Instrumented(self.residual, self.instruments, pooled=self.pooled)
 
     def fits_exactly(self, params: FloatArray) -> bool:
         return self.of_the_mean.fits_exactly(params)

@@ -7,50 +7,98 @@ bootstrap of Davidson and MacKinnon. Rescaling the residual leaves the criterion
 """
 
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
 from gelresid.data.sampling import Sampling
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.evaluated import Evaluated, Product
 from gelresid.moments.problem import Problem
-from gelresid.numerics import linalg
-from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.moments.resamples import Resamples
+from gelresid.numerics import batches, linalg
+from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 
 # Rows of a smoothed series change sign in runs of this many smoothing windows.
 _WINDOWS_A_RUN = 2
 
 
+def _paired_slopes(moments: Evaluated, loadings: FloatArray) -> FloatArray:
+    """Differentiate the sum of the moments times some loadings."""
+    axes = zip(np.eye(moments.width), loadings, strict=True)
+    return reduce(np.add, (moments.slopes(axis) @ row for axis, row in axes))
+
+
 class _Flipped(Evaluated):
     """Moments plus ``kappa`` times ``change``, where ``kappa`` sums them times ``loadings``."""
 
-    def __init__(self, inner: Evaluated, change: FloatArray, loadings: FloatArray) -> None:
-        self.inner, self.change, self.loadings = inner, change, loadings
+    def __init__(
+        self, inner: Evaluated, change: FloatArray, loadings: FloatArray, slopes: FloatArray | None
+    ) -> None:
+        self.inner, self.change, self.loadings, self._slopes = inner, change, loadings, slopes
         self.size, self.width, self.affine = inner.size, inner.width, inner.affine
 
     @cached_property
     def values(self) -> FloatArray:
-        return self.inner.values + np.vdot(self.loadings, self.inner.values) * self.change
+        kappa = np.tensordot(self.inner.values, self.loadings, 2)
+        return self.inner.values + kappa[..., None, None] * self.change
 
     @cached_property
     def kappa_gradient(self) -> FloatArray:
-        axes = zip(np.eye(self.width), self.loadings, strict=True)
-        return np.sum([self.inner.slopes(axis) @ row for axis, row in axes], axis=0)
+        return _paired_slopes(self.inner, self.loadings) if self._slopes is None else self._slopes
 
     def slopes(self, multipliers: FloatArray) -> FloatArray:
-        own = self.inner.slopes(multipliers)
-        return own + np.outer(self.kappa_gradient, multipliers @ self.change)
+        own, shift = self.inner.slopes(multipliers), batches.combine(multipliers, self.change)
+        return own + batches.outer(self.kappa_gradient, shift)
 
     def jacobian(self, weights: FloatArray) -> FloatArray:
-        return self.inner.jacobian(weights) + np.outer(self.change @ weights, self.kappa_gradient)
+        shift = batches.total(self.change, weights)
+        return self.inner.jacobian(weights) + batches.outer(shift, self.kappa_gradient)
 
     def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
-        rows = (
-            np.outer(multipliers, weights) + (multipliers @ self.change @ weights) * self.loadings
-        )
-        axes = zip(np.eye(self.width), rows, strict=True)
-        return np.sum([self.inner.curvature(axis, row) for axis, row in axes], axis=0)
+        shift = batches.dot(batches.total(self.change, weights), multipliers)
+        rows = batches.outer(multipliers, weights) + shift[..., None, None] * self.loadings
+        axes = zip(np.eye(self.width), np.moveaxis(rows, -2, 0), strict=True)
+        return reduce(np.add, (self.inner.curvature(axis, row) for axis, row in axes))
+
+
+class _FlippedProduct(Product):
+    """The same for one residual a unit, which gains ``kappa`` times its own ``change``.
+
+    ``gradient`` is that of the residual before it does.
+    """
+
+    def __init__(self, inner: Product, change: FloatArray, loadings: FloatArray) -> None:
+        residual = (inner.residual @ loadings)[:, None] * change
+        residual += inner.residual
+        super().__init__(residual, inner.gradient, inner.instruments, inner.hessian)
+        self.change, self.loadings = change, loadings
+        self.kappa_gradient = inner.gradient @ loadings
+
+    def slopes(self, multipliers: FloatArray) -> FloatArray:
+        shift = self.change * self.index(multipliers)
+        return super().slopes(multipliers) + batches.outer(self.kappa_gradient, shift)
+
+    def jacobian(self, weights: FloatArray) -> FloatArray:
+        shift = batches.total(self.instruments, weights * self.change)
+        return super().jacobian(weights) + batches.outer(shift, self.kappa_gradient)
+
+    def gradient_total(self, weights: FloatArray) -> FloatArray:
+        shift = batches.dot(weights, self.change)[:, None]
+        return super().gradient_total(weights) + shift * self.kappa_gradient
+
+    def gradient_cross(self, weights: FloatArray) -> FloatArray:
+        changed, slopes = weights * self.change, self.kappa_gradient
+        half = batches.total(self.gradient, changed)
+        half += batches.dot(changed, self.change)[:, None] / 2 * slopes
+        mixed = batches.outer(half, slopes)
+        return super().gradient_cross(weights) + mixed + mixed.swapaxes(1, 2)
+
+    def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
+        if self.hessian is None:
+            return super().curvature(multipliers, weights)
+        weights = weights * self.index(multipliers)
+        return self.hessian(weights + batches.dot(weights, self.change)[:, None] * self.loadings)
 
 
 @dataclass(frozen=True)
@@ -60,63 +108,31 @@ class WildProblem(Problem):
     change: FloatArray = field(kw_only=True)
     loadings: FloatArray = field(kw_only=True)
 
-    def units(self, params: FloatArray) -> Evaluated:
-        return _Flipped(super().units(params), self.change, self.loadings)
-
-
-class _Batch(Evaluated):
-    """A linear model's moments in many wild samples; arrays have a leading batch axis."""
-
-    affine = True
-
-    def __init__(self, null: "WildNull", changes: FloatArray, params: FloatArray) -> None:
-        self.derivatives, self.kappa_gradient = null.derivatives
-        self.changes, (self.width, self.size) = changes, null.values.shape
-        moves = params - null.params
-        self._values = changes * (1 + moves @ self.kappa_gradient)[:, None, None]
-        self._values += np.tensordot(moves, self.derivatives, 1)
-        self._values += null.values
-
-    @property
-    def values(self) -> FloatArray:
-        return self._values
-
-    def project(self, multipliers: FloatArray) -> FloatArray:
-        return (multipliers[:, None] @ self._values)[:, 0]
-
-    def total(self, weights: FloatArray) -> FloatArray:
-        return (self._values @ weights[..., None])[..., 0]
-
-    def cross(self, weights: FloatArray, other: FloatArray | None = None) -> FloatArray:
-        right = self._values if other is None else other
-        return self._values @ (right * weights[:, None]).swapaxes(1, 2)
-
-    def slopes(self, multipliers: FloatArray) -> FloatArray:
-        own = np.tensordot(multipliers, self.derivatives, (1, 1))
-        return own + self.kappa_gradient[:, None] * (multipliers[:, None] @ self.changes)
-
-    def jacobian(self, weights: FloatArray) -> FloatArray:
-        own = np.tensordot(weights, self.derivatives, (1, 2)).swapaxes(1, 2)
-        return own + (self.changes @ weights[..., None]) * self.kappa_gradient
-
-    def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
-        return np.zeros((len(weights), *self.kappa_gradient.shape * 2))
-
-    def parameter_terms(
-        self, multipliers: FloatArray, first: FloatArray, second: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        slopes = self.slopes(multipliers)
-        weighted = (slopes * second[:, None]).swapaxes(1, 2)
-        mixed = self.jacobian(first) + self._values @ weighted
-        return (slopes @ first[..., None])[..., 0], mixed, slopes @ weighted
+    def in_units(self, rows: Evaluated) -> Evaluated:
+        return _Flipped(super().in_units(rows), self.change, self.loadings, None)
 
 
 @dataclass(frozen=True)
 class WildSamples:
-    """What is added to the units' moments in each sample, and how often each unit then occurs."""
+    """Each sample adds its ``factors`` times ``base`` to the units' moments.
 
-    changes: FloatArray
-    counts: FloatArray | None
+    The samples may share the base. ``counts`` says how often each unit then occurs.
+    """
+
+    base: FloatArray
+    factors: FloatArray
+    counts: FloatArray | None = None
+
+    def only(self, kept: BoolArray) -> "WildSamples":
+        """Keep some of the samples."""
+        base = self.base if self.base.ndim == 2 else self.base[kept]
+        counts = None if self.counts is None else self.counts[kept]
+        return WildSamples(base, self.factors[kept], counts)
+
+    def changes(self, chosen: int | IntArray) -> FloatArray:
+        """Give what is added in one sample, or in some."""
+        base = self.base if self.base.ndim == 2 else self.base[chosen]
+        return base * self.factors[chosen][..., None, :]
 
 
 def _doubled(sampling: Sampling) -> Sampling:
@@ -138,11 +154,22 @@ class WildNull:
         self.loadings = linalg.invert(units.cross(counts)) @ self.values * (counts / units.width)
 
     @cached_property
-    def derivatives(self) -> tuple[FloatArray, FloatArray]:
-        """Give a linear model's derivatives, parameters by moments by units, and kappa's."""
+    def resamples(self) -> Resamples:
+        """Give the moments, before any change of sign, at a batch of parameters."""
+        return Resamples(self.problem, self.params)
+
+    @cached_property
+    def _kappa_gradient(self) -> FloatArray | None:
+        """Give the derivatives of kappa, if they are the same at all parameters."""
         units = self.problem.units(self.params)
-        slopes = np.stack([units.slopes(axis) for axis in np.eye(units.width)], axis=1)
-        return slopes, np.tensordot(slopes, self.loadings, 2)
+        return _paired_slopes(units, self.loadings) if self.problem.straight else None
+
+    @cached_property
+    def _by_residual(self) -> tuple[FloatArray, FloatArray]:
+        """Give the null's residual, and kappa's loadings on a residual, if each unit has one."""
+        own = self.resamples(self.params[None])
+        assert isinstance(own, Product)
+        return own.residual[0], (self.loadings * own.instruments).sum(axis=0)
 
     def draw(self, rng: np.random.Generator, count: int) -> WildSamples:
         """Draw samples; the signs depend on the generator and the sampling, not on the null."""
@@ -150,16 +177,14 @@ class WildNull:
         if sampling.counts is not None:
             own = sampling.counts[: sampling.n_units // 2]
             flipped = rng.binomial(own.astype(np.int64), 0.5, (count, len(own)))
-            change = self.values * np.repeat([0.0, -2.0], len(own))
-            changes = np.broadcast_to(change, (count, *change.shape))
-            return WildSamples(changes, np.hstack([own - flipped, flipped]))
+            factors = np.broadcast_to(np.repeat([0.0, -2.0], len(own)), (count, 2 * len(own)))
+            return WildSamples(self.values, factors, np.hstack([own - flipped, flipped]))
         if sampling.window == 1:
             flips = rng.random((count, sampling.n_units)) < 0.5
-            return WildSamples(self.values * (-2.0 * flips[:, None]), None)
+            return WildSamples(self.values, -2.0 * flips)
         rows = self.problem.rows(self.params).values
-        changes = rows * (-2.0 * self._runs(rng, count)[:, None])
-        changes = sampling.to_units(changes.reshape(-1, sampling.n_rows))
-        return WildSamples(changes.reshape(count, *self.values.shape), None)
+        changes = sampling.to_units(rows * (-2.0 * self._runs(rng, count)[:, None]))
+        return WildSamples(changes, np.ones((count, 1)))
 
     def _runs(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Mark runs of consecutive periods, cut at a random offset, as flipped or not."""
@@ -174,8 +199,14 @@ class WildNull:
         given = {item.name: getattr(self.problem, item.name) for item in fields(Problem)}
         if samples.counts is not None:
             given["sampling"] = self.problem.sampling.resampled(samples.counts[number])
-        return WildProblem(**given, change=samples.changes[number], loadings=self.loadings)
+        return WildProblem(**given, change=samples.changes(number), loadings=self.loadings)
 
-    def batch(self, changes: FloatArray, params: FloatArray, members: IntArray) -> Evaluated:
-        """Evaluate a linear model on some of the samples, each at its own parameters."""
-        return _Batch(self, changes if len(members) == len(changes) else changes[members], params)
+    def batch(
+        self, model: Resamples, samples: WildSamples, params: FloatArray, members: IntArray
+    ) -> Evaluated:
+        """Evaluate the model, in any coordinates, on some samples at their own parameters."""
+        inner = model(params)
+        if isinstance(inner, Product) and self.resamples.by_row:
+            residual, loadings = self._by_residual
+            return _FlippedProduct(inner, samples.factors[members] * residual, loadings)
+        return _Flipped(inner, samples.changes(members), self.loadings, self._kappa_gradient)

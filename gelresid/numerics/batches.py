@@ -5,12 +5,38 @@ A single sample's numbers are scalars, on which NumPy's own functions are needle
 
 import numpy as np
 
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import FloatArray, IntArray
 
 
 def dot(left: FloatArray, right: FloatArray) -> FloatArray:
     """Give each sample's inner product."""
-    return left @ right if left.ndim == 1 else np.einsum("ij,ij->i", left, right)
+    return left @ right if right.ndim == 1 else np.einsum("...j,...j->...", left, right)
+
+
+def combine(coefficients: FloatArray, variables: FloatArray) -> FloatArray:
+    """Give each sample's linear combination of some variables, which the samples may share."""
+    if variables.ndim == 2 or coefficients.ndim == 1:
+        return coefficients @ variables
+    return (coefficients[:, None] @ variables)[:, 0]
+
+
+def total(variables: FloatArray, weights: FloatArray) -> FloatArray:
+    """Give each sample's weighted sums of some variables, which the samples may share."""
+    if weights.ndim == 1:
+        return variables @ weights
+    return (
+        weights @ variables.T if variables.ndim == 2 else (variables @ weights[..., None])[..., 0]
+    )
+
+
+def outer(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Give each sample's outer product."""
+    return left[..., :, None] * right[..., None, :]
+
+
+def split(count: int, most: int) -> list[IntArray]:
+    """Number some samples, in batches of about equal size and no larger than so."""
+    return np.array_split(np.arange(count), -(-count // most)) if count else []
 
 
 def choose(marked: FloatArray, chosen: FloatArray, other: FloatArray | float) -> FloatArray:

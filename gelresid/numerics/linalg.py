@@ -5,29 +5,67 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, row_blocks
+from gelresid.numerics.arrays import CACHE_CELLS, BoolArray, FloatArray, row_blocks
 
 # A variable counts as dependent when less than this share of its length is its own.
 RANK_TOLERANCE = 1e-11
 # Above this share the cross-product matrix has lost few enough digits to be factored directly.
 _WELL_CONDITIONED = 1e-2
+# From so many variables on, BLAS is quicker if it knows that their product is symmetric.
+_SYMMETRY_PAYS = 64
 
 
 def cross(left: FloatArray, right: FloatArray, weights: FloatArray | None = None) -> FloatArray:
-    """Sum the weighted outer products of two sets of variables."""
+    """Sum the weighted outer products of two sets of variables, in one sample or in each."""
+    if left.ndim + right.ndim > 4 or (weights is not None and weights.ndim > 1):
+        return _cross_each(left, right, weights)
     if left.size <= CACHE_CELLS:
-        return left @ (right if weights is None else right * weights).T
+        return _cross_block(left, right, weights)
     total = np.zeros((len(left), len(right)))
     for rows in row_blocks(left.shape[1], len(left) + len(right)):
-        block = right[:, rows] if weights is None else right[:, rows] * weights[rows]
-        total += left[:, rows] @ block.T
+        own, some = left[:, rows], None if weights is None else weights[rows]
+        total += _cross_block(own, own if right is left else right[:, rows], some)
     return total
+
+
+def _cross_block(left: FloatArray, right: FloatArray, weights: FloatArray | None) -> FloatArray:
+    if weights is None:
+        return left @ right.T
+    if right is left and len(left) >= _SYMMETRY_PAYS and weights.min() >= 0:
+        scaled = left * np.sqrt(weights)
+        return scaled @ scaled.T
+    return left @ (right * weights).T
+
+
+def _cross_each(left: FloatArray, right: FloatArray, weights: FloatArray | None) -> FloatArray:
+    if weights is None:
+        return left @ right.swapaxes(-1, -2)
+    if left.ndim + right.ndim > 4 or len(weights) < max(len(left), len(right)):
+        if left.shape[-2] < right.shape[-2]:
+            return (left * weights[..., None, :]) @ right.swapaxes(-1, -2)
+        return left @ (right * weights[..., None, :]).swapaxes(-1, -2)
+    # Samples that differ only in their weights share the variables' products.
+    total = np.zeros((len(weights), len(left) * len(right)))
+    for rows in row_blocks(left.shape[1], total.shape[1]):
+        products = np.multiply(left[:, None, rows], right[:, rows], order="C")
+        total += weights[:, rows] @ products.reshape(total.shape[1], products.shape[-1]).T
+    return total.reshape(len(weights), len(left), len(right))
 
 
 def cholesky(matrix: FloatArray) -> FloatArray | None:
     """Give the lower Cholesky factor, or None if the matrix is not positive definite."""
     factor, info = lapack.dpotrf(matrix, lower=True)
     return None if info else factor
+
+
+def is_positive(matrices: FloatArray) -> BoolArray:
+    """Mark the positive definite ones in a stack of symmetric matrices."""
+    marked = np.isfinite(matrices.sum(axis=(1, 2)))
+    try:
+        np.linalg.cholesky(matrices[marked])
+    except np.linalg.LinAlgError:
+        marked[marked.copy()] = [cholesky(matrix) is not None for matrix in matrices[marked]]
+    return marked
 
 
 def solve_factored(factor: FloatArray, right: FloatArray) -> FloatArray:

@@ -1,15 +1,15 @@
 """Seeded work in pieces, on whatever joblib backend is active."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from gelresid import checks, limits
 from gelresid.exceptions import InputError
+from gelresid.numerics.progress import shown, unshown
+from gelresid.numerics.threads import one_blas_thread
 
 Seed = int | np.random.Generator | None
 Output = TypeVar("Output")
@@ -34,14 +34,9 @@ def piece_sizes(total: int, most: int) -> list[int]:
     return [min(most, total - start) for start in range(0, total, most)]
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _on_one_thread(work: Callable[..., Output], arguments: tuple[Any, ...]) -> Output:
     # BLAS rounds differently on different numbers of threads, and workers are given fewer.
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread(), unshown():
         return work(*arguments)
 
 
@@ -63,7 +58,6 @@ def run_pieces(
 ) -> Iterator[Output]:
     """Yield ``work(*piece)`` for each piece in order; a bar appears if that takes a while."""
     import joblib
-    from tqdm import tqdm
 
     limits.check_count(n_jobs, limits.MAX_JOBS, "n_jobs", "Use -1 for all the workers there are.")
     if n_jobs is not None and (not checks.is_number(n_jobs) or n_jobs == 0 or n_jobs % 1):
@@ -73,10 +67,7 @@ def run_pieces(
         outputs = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
     else:
         outputs = _in_rounds(joblib.Parallel(n_jobs=n_jobs), calls, joblib.effective_n_jobs(n_jobs))
-    with tqdm(total=sum(sizes), desc=label, delay=2.0, disable=not progress, leave=False) as bar:
-        for output, size in zip(outputs, sizes, strict=True):
-            yield output
-            bar.update(size)
+    yield from shown(outputs, label, sizes, progress)
 
 
 def repeat(

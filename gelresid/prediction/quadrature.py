@@ -76,7 +76,7 @@ class Rule:
     @cached_property
     def pooling(self) -> Pooling:
         """Give the units' shares of the nodes."""
-        plain = not self.exact and self.target.fit.sampling.matrix is None
+        plain = not self.exact and not self.target.fit.sampling.mapped
         return (_ByCell if plain else Pooling).of(self.target, self.nodes, self.slots, self.shares)
 
     def error(self, values: FloatArray) -> FloatArray:

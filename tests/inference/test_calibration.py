@@ -17,7 +17,7 @@ from gelresid import (
     InputError,
     UnsupportedError,
 )
-from gelresid.inference import calibration
+from gelresid.inference import calibration, wild_minima
 from gelresid.moments.wild import WildNull
 from tests.compare import assert_close
 from tests.samples import IV, METHODS, clustered_sample, count_sample, iv_sample, serial_sample
@@ -68,9 +68,9 @@ def test_draw_is_a_fit_to_data_whose_errors_changed_sign(method, null):
 def test_batch_equals_the_guarded_solver(sampling, monkeypatch):
     result = MODELS[sampling]().fit()
     with monkeypatch.context() as patch:
-        patch.setattr(calibration, "_one_by_one", None)
+        patch.setattr(wild_minima, "_one_by_one", None)
         together = draws_of(result, {"x": 2})
-    monkeypatch.setattr(calibration, "_MOST_BATCH_CELLS", 0)
+    monkeypatch.setattr(wild_minima, "can_batch", lambda *_: False)
     assert_close(together, draws_of(result, {"x": 2}), 1e-5, 1e-6)
 
 
@@ -147,10 +147,10 @@ def test_interval_ends_where_the_test_turns(kind, sampling):
 
 
 def test_interval_passes_a_critical_value_that_keeps_just_ahead(result, monkeypatch):
-    def critical_value(self, ratio, alpha):
+    def critical_value(self, ratio, alpha, starts):
         fit = ratio.fit
         statistic = fit.statistic(fit.criterion.evaluate(ratio.params).value - fit.value)
-        return min(1.005 * statistic, 9.0)
+        return min(1.005 * statistic, 9.0), None
 
     monkeypatch.setattr(calibration.Calibration, "critical_value", critical_value)
     expected = result.profile_conf_int("x", stats.chi2.sf(9, 1)) - result.params["x"]

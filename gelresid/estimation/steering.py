@@ -1,0 +1,88 @@
+"""The safeguards that make joint steps in a batch of samples go downhill.
+
+They do for each sample what the line search of ``newton.py`` does for one: the parameters move
+only from where the criterion is nearly known, not far, and back again if it then proves higher.
+"""
+
+import numpy as np
+
+from gelresid.estimation.lagrangian import Derivatives, Lagrangian
+from gelresid.numerics import batches, linalg
+from gelresid.numerics.arrays import FloatArray, IntArray
+
+# Below this decrement in the multipliers, the criterion exceeds the present sum by less than it.
+_SETTLED = 0.3
+# The first steps need no such bound, if the decrement is below this share of the units.
+_BOLD_STEPS, _BOLD = 2, 0.02
+_RETREAT = 0.65
+
+
+def gauge_each(information: FloatArray, hessian: FloatArray) -> FloatArray:
+    """Measure each sample's moves by their effect on the moments, of first order or of second."""
+    rest = np.abs((hessian - information).diagonal(axis1=-2, axis2=-1))
+    return information + rest[..., None] * np.eye(rest.shape[-1])
+
+
+def _downhill(
+    derivatives: Derivatives, directions: FloatArray, value: FloatArray, wanted: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Give the ``wanted`` samples' moves, and twice the fall that each promises."""
+    gradient = derivatives.gradient @ directions
+    hessian, information = (
+        directions.T @ matrix @ directions
+        for matrix in (derivatives.hessian, derivatives.information)
+    )
+    wanted = wanted & np.isfinite(hessian.sum(axis=(1, 2)) + gradient.sum(axis=1))
+    hessian[~wanted] = information[~wanted] = np.eye(directions.shape[1])
+    gauge, reach = gauge_each(information, hessian), np.sqrt(2 * value.clip(0))
+    free = -linalg.solve_positive(hessian, gradient[..., None])[..., 0]
+    promise = -batches.dot(gradient, free)
+    if (bent := ~linalg.is_positive(hessian)).any():
+        scale = linalg.unit_diagonal(gauge[bent])[1]
+        curvatures, axes = np.linalg.eigh(hessian[bent] / batches.outer(scale, scale))
+        lengths = -batches.combine(gradient[bent] / scale, axes) / np.abs(curvatures).clip(1e-9)
+        # At a saddle the slope says nothing of the way out.
+        lengths[:, 0] = np.copysign(np.abs(lengths[:, 0]).clip(reach[bent] / 2), lengths[:, 0])
+        free[bent], promise[bent] = batches.total(axes, lengths) / scale, 1.0
+    length = np.sqrt(batches.dot(free, batches.total(gauge, free)))
+    free *= np.minimum(1.0, 2 * np.sqrt(reach**2 + 1) / length)[:, None]
+    return np.where(wanted[:, None], free, 0.0) @ directions.T, np.where(wanted, promise, np.inf)
+
+
+class Steering:
+    """Remembers each sample's lowest point so far, and in ``levels`` a bound on its criterion."""
+
+    def __init__(self, count: int, directions: FloatArray) -> None:
+        self.directions = directions
+        self.levels = np.full(count, np.inf)
+        self._anchors: FloatArray | None = None
+        self._steps = 0
+        #: Marks the samples whose start is outside the convex hull.
+        self.infeasible = np.zeros(count, bool)
+        self._moved = np.zeros(count, bool)
+
+    def steer(
+        self, state: Lagrangian, point: FloatArray, members: IntArray, marks: tuple[FloatArray, ...]
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Give each sample's step, its decrement, and whether it moves the parameters.
+
+        ``marks`` say where the point is usable, and where it is outside the convex hull.
+        """
+        if self._anchors is None:
+            self._anchors = point.copy()
+        (usable, outside), inner, levels = marks, state.decrement, self.levels[members]
+        self._steps += 1
+        settled, criterion = inner <= _SETTLED, state.value + inner / 2
+        bold = (inner <= _BOLD * state.weights.units.size) & (self._steps <= _BOLD_STEPS)
+        # At any multipliers the sum is below the criterion.
+        higher = outside | (state.value > levels)
+        back, onward = usable & higher & (levels < np.inf), usable & (settled | bold) & ~higher
+        move, promise = _downhill(state.derivatives, self.directions, criterion, onward)
+        drift = np.where(onward[:, None], batches.total(state.derivatives.drift, move), 0.0)
+        step = np.hstack([state.step + drift, move])
+        step[back] = _RETREAT * (self._anchors[members[back]] - point[back])
+        bound, known = state.value + inner + 1e-9 * (1 + criterion), onward & settled
+        self._anchors[members[known]], self.levels[members[known]] = point[known], bound[known]
+        self.infeasible[members] = usable & outside & ~self._moved[members]
+        self._moved[members] |= onward
+        return step, inner + promise, back | onward
