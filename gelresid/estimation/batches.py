@@ -20,18 +20,19 @@ from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 #: Evaluates some samples of a batch, given their parameters and their numbers in it.
 Moments = Callable[[FloatArray, IntArray], Evaluated]
 
-# A sample that needs more passes, or whose minimum is flatter, is left to the full search.
-_PASSES, _CURVATURE = 40, 0.2
+# A sample that needs more passes is left to the full search.
+_PASSES = 60
 # A parameter is all but flat if its information is under this share of its curvature.
 _FLAT = 1e-3
+_LINEAR, _NONLINEAR = 0.2, 0.01
 
 
 @dataclass(frozen=True)
 class Minima:
-    """Where each sample's run ended. Only ``levels`` has a number for one that is unsolved.
+    """Where each sample's run ended. An unsolved one has at most ``params`` and ``levels``.
 
-    That bounds the least criterion that a run met: it is infinite if the start was infeasible, and
-    NaN if the run came to know no value.
+    These are the lowest point that it met and a bound on the criterion there, which is infinite if
+    the start was infeasible.
     """
 
     values: FloatArray
@@ -71,7 +72,7 @@ class Minima:
             *(directions.T @ m @ directions for m in (self.information, self.hessians))
         )
 
-    def clear(self, region: Region, curvature: float = _CURVATURE) -> BoolArray:
+    def clear(self, region: Region, curvature: float) -> BoolArray:
         """Mark the minima inside the bounds that are well determined, and not flatter than so."""
         clear, free = self.solved, region.directions
         if free.shape[1]:
@@ -82,6 +83,14 @@ class Minima:
         for number in np.flatnonzero(clear) if region.bounds else ():
             clear[number] = region.slack(self.params[number]).min() > 0
         return clear
+
+
+def least_curvature(problem: Problem) -> float:
+    """Give the curvature below which a minimum is left to the full search.
+
+    A linear model's is the higher, as its run may be on the way to a minimum beyond infinity.
+    """
+    return _LINEAR if problem.affine else _NONLINEAR
 
 
 def _has_full_rank(state: Lagrangian, solved: BoolArray) -> BoolArray:
@@ -140,7 +149,9 @@ def solve_batch(
     setup = (moments, counts, carrier, start, steering)
     for saddle in find_saddles(*setup, accuracy=accuracy, ceiling=ceiling, passes=passes):
         _record(minima, saddle, steering is not None)
-    if steering is not None:
+    if steering is not None and steering.anchors is not None:
+        stopped = ~minima.solved & (steering.levels < np.inf)
+        minima.params[stopped] = steering.anchors[stopped, start[0].shape[1] :]
         minima.levels[:] = np.where(steering.levels < np.inf, steering.levels, np.nan)
         minima.levels[steering.infeasible] = np.inf
     return minima
@@ -170,4 +181,4 @@ def second_step(
     weight = Quadratic(squares * (spread / squares.shape[-1])[:, None, None])
     first = solve_batch(moments, counts, weight, start, region.directions, 1e-11)
     omega = moments(np.where(np.isnan(first.params), start[1], first.params), members).cross(counts)
-    return Quadratic(np.where(first.clear(region)[:, None, None], omega, np.nan))
+    return Quadratic(np.where(first.clear(region, _LINEAR)[:, None, None], omega, np.nan))

@@ -1,6 +1,6 @@
 """From a problem to a verified fit."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,56 @@ _GMM_HAS_UNITS = (
 )
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """A model as the search takes it, and as it was ``written``; the best start comes first."""
+
+    problem: Problem
+    written: Problem
+    starts: list[FloatArray]
+    findings: list[Finding]
+
+
+def _by_kind(
+    problem: Problem, region: Region, given: dict[int, float]
+) -> tuple[Problem, dict[int, float]]:
+    """Check the moments' number, and let a kind of model that needs to find its own start."""
+    identification.require_each_equation(problem, region)
+    _require_enough_moments(problem, region)
+    if block := quantile_of(problem):
+        return quantiles.prepared(problem, block, region, given)
+    if problem.blocks and isinstance(first := problem.blocks[0], Gradient):
+        return problem, least_squares_start(problem, first, region, given)
+    return problem, given
+
+
+def _started(
+    problem: Problem, region: Region, given: dict[int, float], smoothing: Smoothing | None
+) -> Prepared:
+    # Under nonlinear equations, identification is judged at the solution.
+    if not region.curves:
+        identification.require_relevant(problem, region)
+    candidates = starts.first_starts(problem, region, given)
+    for start in candidates:
+        identification.require_imperfect_fit(problem, start)
+    surface.require_solvable(problem, region, candidates)
+    if not region.curves:
+        candidates = with_fixed_scale(problem, region, candidates)
+    conditioned, findings = conditioning.condition(problem, candidates[0])
+    _require_enough_moments(conditioned, region)
+    if smoothing is not None:
+        conditioned = _smoothed(conditioned, region, given, smoothing)
+    return Prepared(conditioned, problem, candidates, findings)
+
+
+def prepare(
+    problem: Problem, region: Region, given: dict[int, float], smoothing: Smoothing | None
+) -> Prepared:
+    """Take all the steps of a fit that come before its search."""
+    problem, given = _by_kind(problem, region, given)
+    return _started(problem, region, given, smoothing)
+
+
 @np.errstate(all="ignore")
 def estimate(
     problem: Problem,
@@ -57,17 +107,13 @@ def estimate(
     wider: RandomStarts | None = None,
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
-    identification.require_each_equation(problem, region)
-    _require_enough_moments(problem, region)
-    if block := quantile_of(problem):
-        problem, given = quantiles.prepared(problem, block, region, given)
-        if method.cov_type not in ("robust", "implied"):
-            require_smooth(problem, f"cov_type={method.cov_type!r}")
-    elif problem.blocks and isinstance(first := problem.blocks[0], Gradient):
-        given = least_squares_start(problem, first, region, given)
+    problem, given = _by_kind(problem, region, given)
+    if method.cov_type not in ("robust", "implied"):
+        require_smooth(problem, f"cov_type={method.cov_type!r}")
     try:
         with one_blas_thread(problem.sizeable):
-            fit, findings = _estimate(problem, method, region, given, smoothing, wider)
+            prepared = _started(problem, region, given, smoothing)
+            fit, findings = _estimate(prepared, method, region, given, wider)
     except (ConvexHullError, DataError, IdentificationError):
         require_smooth(problem, _FAILED)
         # Once the digits are gone, a sound model can look like any kind of unsound one.
@@ -92,27 +138,13 @@ def estimate(
 
 
 def _estimate(
-    problem: Problem,
+    prepared: Prepared,
     method: Method,
     region: Region,
     given: dict[int, float],
-    smoothing: Smoothing | None,
     wider: RandomStarts | None,
 ) -> tuple[Fit, list[Finding]]:
-    # Under nonlinear equations, identification is judged at the solution.
-    if not region.curves:
-        identification.require_relevant(problem, region)
-    candidates = starts.first_starts(problem, region, given)
-    for start in candidates:
-        identification.require_imperfect_fit(problem, start)
-    surface.require_solvable(problem, region, candidates)
-    if not region.curves:
-        candidates = with_fixed_scale(problem, region, candidates)
-    written = problem
-    problem, findings = conditioning.condition(problem, candidates[0])
-    _require_enough_moments(problem, region)
-    if smoothing is not None:
-        problem = _smoothed(problem, region, given, smoothing)
+    problem, written, candidates = prepared.problem, prepared.written, prepared.starts
     first_step, two_stage = None, False
     if method.family == "gmm":
         first_step, two_stage = first_step_of(problem, region, candidates)
@@ -129,7 +161,7 @@ def _estimate(
     signs = problem.parameters.start.copy()
     signs[list(given)] = list(given.values())
     fit, found = conclude(outcome, criterion, region, method, (candidates[-1], signs))
-    findings += found
+    findings = prepared.findings + found
     if method.family == "gmm" and fit.balanced:
         findings.append(Finding(_GMM_HAS_UNITS, IdentificationWarning))
     notes = tuple(

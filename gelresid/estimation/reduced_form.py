@@ -78,8 +78,8 @@ class ReducedForm:
         """Give a few parameters from all over the sphere."""
         return [self.params(point) for point in _directions(len(self.own))[4::8]]
 
-    def minima(self, known: FloatArray) -> list[FloatArray]:
-        """List the local minima from the lowest up, but not the one at ``known`` parameters."""
+    def minima(self, known: FloatArray, nearest: bool) -> list[FloatArray]:
+        """List the local minima; that by the ``known`` parameters only with ``nearest``."""
         size, home = len(self.own), self.coordinates(known)
         points = np.vstack([home, _directions(size)])
         crosses, totals = self.crosses.reshape(size**2, -1), points @ self.totals
@@ -89,15 +89,15 @@ class ReducedForm:
             omega = omega.reshape(len(rows), *self.crosses.shape[2:])
             pulls = linalg.solve_positive(omega, totals[rows, :, None])[..., 0]
             values[rows] = batches.dot(totals[rows], pulls)
-        nearest = np.argsort(-np.abs(points @ points.T), axis=1)[:, 1 : 3 * size - 2]
-        dips = (values <= values[nearest].min(axis=1)) & (nearest > 0).all(axis=1)
-        if not dips[1:].any():
+        beside = np.argsort(-np.abs(points @ points.T), axis=1)[:, 1 : 3 * size - 2]
+        dips = (values <= values[beside].min(axis=1)) & (beside > 0).all(axis=1)
+        if not nearest and not dips[1:].any():
             return []
         ends = [self._descend(home)]
         found = map(self._descend, points[1:][dips[1:]])
         for end in sorted(found, key=lambda end: self.statistic(end)[0]):
             ends += [end] * all(abs(end @ other) < 1 - 1e-6 for other in ends)
-        return [self.params(end) for end in ends[1:]]
+        return [self.params(end) for end in ends[not nearest :]]
 
 
 def _directions(size: int) -> FloatArray:

@@ -14,6 +14,10 @@ from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
+#: For a nonlinear model's doubtful minimum, and for one that may have a close neighbour: the
+#: standard errors by which further starts are moved, and the factors by which they are rescaled.
+FURTHER = (3.0, -3.0, 10.0, -10.0), (0.03, 3.0)
+CLOSE = (3.0, -3.0), (0.03,)
 _MOST_DIRECTIONS = 6
 # The shape of the gamma law of random weights, which leaves many rows with hardly any.
 _UNEVEN = 0.4

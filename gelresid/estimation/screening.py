@@ -83,7 +83,7 @@ def screen(
     def near(params: FloatArray, centre: FloatArray, metric: FloatArray) -> FloatArray:
         return batches.dot((params - centre) @ metric, params - centre) < SAME_PLACE**2
 
-    returned = near(ends.params, best.point.params, gauge)
+    returned = ends.solved & near(ends.params, best.point.params, gauge)
     away = ends.solved & ~returned
     rough, rivals = ends[away], []
     finished = _solve(

@@ -30,7 +30,7 @@ from gelresid.numerics.progress import shown
 _FEW_UNITS_A_MOMENT = 12
 #: A linear model's minimum with less curvature than this is doubtful.
 SHALLOW = 0.5
-_RADII = (3.0, -3.0, 10.0, -10.0, 1.0, -1.0, 50.0, -50.0)
+_RADII = (*scatter.FURTHER[0], 1.0, -1.0, 50.0, -50.0)
 # A run with less curvature than this may be running off.
 _RUNNING_OFF = 1e-3
 # Far out, the moments are this many times as large as at two-stage least squares.
@@ -154,9 +154,9 @@ def _further_starts(
         guides.append(descend(Profile(problem, CUE), region, natural, 0, 0.0))
     for guide in filter(None, guides):
         yield from scatter.scattered_starts(
-            problem, region, guide, _RADII[: None if problem.affine else 4]
+            problem, region, guide, _RADII if problem.affine else scatter.FURTHER[0]
         )
-    yield from scatter.rescaled_starts(problem, region, natural, (0.03, 3.0))
+    yield from scatter.rescaled_starts(problem, region, natural, scatter.FURTHER[1])
 
 
 def _is_like_cue(criterion: Criterion, region: Region, best: Run) -> bool:
@@ -318,7 +318,7 @@ def _explore_further(state: Exploration, natural: FloatArray, fresh: bool) -> No
     elif (form := reduced_form(problem, region, natural)) is None:
         state.explore_all(further)
     else:
-        for start in form.minima(best.point.params):
+        for start in form.minima(best.point.params, large):
             state.explore(start, rescue=not is_sparse(problem))
         if large:
             further = iter([] if _is_like_cue(criterion, region, best) else form.spread())
@@ -393,7 +393,9 @@ def search(
     if region.n_free and doubtful(first, criterion, region):
         _resolve_doubt(state, starts, known is None)
     elif region.n_free and first and not first.at_root and prone_to_close_minima(criterion):
-        nearby = scatter.scattered_starts(criterion.problem, region, first, (3.0, -3.0))
-        shrunk = scatter.rescaled_starts(criterion.problem, region, first.point.params, (0.03,))
+        nearby = scatter.scattered_starts(criterion.problem, region, first, scatter.CLOSE[0])
+        shrunk = scatter.rescaled_starts(
+            criterion.problem, region, first.point.params, scatter.CLOSE[1]
+        )
         state.explore_all(itertools.chain(nearby, shrunk), [first.point.params])
     return None if state.best is None else Outcome(state.best, state.runs, state.remote)

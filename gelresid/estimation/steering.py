@@ -12,9 +12,9 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 
 # Below this decrement in the multipliers, the criterion exceeds the present sum by less than it.
 _SETTLED = 0.3
-# The first steps need no such bound, if the decrement is below this share of the units.
+# The first steps make do with a looser bound, if the decrement is below this share of the units.
 _BOLD_STEPS, _BOLD = 2, 0.02
-_RETREAT = 0.65
+_RETREAT, _WILD = 0.65, 100.0
 
 
 def gauge_each(information: FloatArray, hessian: FloatArray) -> FloatArray:
@@ -55,7 +55,8 @@ class Steering:
     def __init__(self, count: int, directions: FloatArray) -> None:
         self.directions = directions
         self.levels = np.full(count, np.inf)
-        self._anchors: FloatArray | None = None
+        #: Those points, with the multipliers first.
+        self.anchors: FloatArray | None = None
         self._steps = 0
         #: Marks the samples whose start is outside the convex hull.
         self.infeasible = np.zeros(count, bool)
@@ -68,8 +69,8 @@ class Steering:
 
         ``marks`` say where the point is usable, and where it is outside the convex hull.
         """
-        if self._anchors is None:
-            self._anchors = point.copy()
+        if self.anchors is None:
+            self.anchors = point.copy()
         (usable, outside), inner, levels = marks, state.decrement, self.levels[members]
         self._steps += 1
         settled, criterion = inner <= _SETTLED, state.value + inner / 2
@@ -78,11 +79,18 @@ class Steering:
         higher = outside | (state.value > levels)
         back, onward = usable & higher & (levels < np.inf), usable & (settled | bold) & ~higher
         move, promise = _downhill(state.derivatives, self.directions, criterion, onward)
+        if self._steps == 1:
+            # Without multipliers, nothing limits the move of a parameter that starts out flat.
+            params = point[:, state.step.shape[1] :]
+            onward &= state.multipliers.any(axis=1) | (np.abs(move) <= _WILD * np.abs(params)).all(
+                axis=1
+            )
+            move[~onward], promise[~onward] = 0.0, np.inf
         drift = np.where(onward[:, None], batches.total(state.derivatives.drift, move), 0.0)
         step = np.hstack([state.step + drift, move])
-        step[back] = _RETREAT * (self._anchors[members[back]] - point[back])
-        bound, known = state.value + inner + 1e-9 * (1 + criterion), onward & settled
-        self._anchors[members[known]], self.levels[members[known]] = point[known], bound[known]
+        step[back] = _RETREAT * (self.anchors[members[back]] - point[back])
+        bound = state.value + np.where(settled, inner, 3 * inner) + 1e-9 * (1 + criterion)
+        self.anchors[members[onward]], self.levels[members[onward]] = point[onward], bound[onward]
         self.infeasible[members] = usable & outside & ~self._moved[members]
         self._moved[members] |= onward
         return step, inner + promise, back | onward

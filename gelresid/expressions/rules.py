@@ -177,20 +177,22 @@ def ihs(y: Jet, theta: Jet | None = None) -> Jet:
     """Give ``asinh(theta*y)/theta``, accurately at and near ``theta = 0``."""
     theta = Jet(np.float64(1.0)) if theta is None else theta
     t = y.value * theta.value
-    square = 1 / (1 + t * t)
-    slope = np.sqrt(square)
-    bend = -t * slope * square
+    if not (y.first or theta.first) and np.all(np.abs(theta.value) > 1e-100):
+        return Jet(np.arcsinh(t) / theta.value)
+    slope = 1 / np.sqrt(1 + t * t)
     if y.first or not np.ndim(t) or np.shape(theta.value) not in ((), (*t.shape[:1], 1)):
-        return multiply(
-            y, _over_argument(multiply(y, theta), np.arcsinh(t), slope, bend, _ASINH_SERIES)
-        )
+        parts = np.arcsinh(t), slope, -t * slope * slope * slope
+        return multiply(y, _over_argument(multiply(y, theta), *parts, _ASINH_SERIES))
     # The usual case. Cancellation in the rows near zero is negligible beside the others.
+    near, value = slope.min(axis=-1) ** 2 >= 1 - _SERIES_RADIUS**2, np.arcsinh(t)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        inverse = np.divide(1.0, theta.value)
-        value = np.arcsinh(t) * inverse
-        first = (y.value * slope - value) * inverse
-        second = (y.value * y.value * bend - 2 * first) * inverse
-    if (near := square.min(axis=-1) >= 1 - _SERIES_RADIUS**2).any():
+        value *= (inverse := np.divide(1.0, theta.value))
+        slope *= y.value
+        first = slope - value
+        first *= inverse
+        second = first * (-2 * inverse)
+        second -= slope * slope * slope
+    if near.any():
         rows, small = np.broadcast_to(y.value, t.shape)[near], t[near]
         factor = rows
         for part, series in zip((value, first, second), _ASINH_SERIES, strict=True):

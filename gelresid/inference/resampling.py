@@ -9,7 +9,7 @@ import numpy as np
 from gelresid import checks
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.batches import Minima, can_batch, second_step, solve_batch
+from gelresid.estimation.batches import Minima, can_batch, least_curvature, second_step, solve_batch
 from gelresid.estimation.carriers import EL, Carrier
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.estimate import first_step_of
@@ -197,7 +197,10 @@ def _refit_together(
 ) -> FloatArray:
     """Fit resamples at once, record the plain minima, and give starts for the rest."""
     minima, region = _solve_together(fit, batch, counts, reweigh), fit.region
-    clear, curved = minima.clear(region), flatness.nonlinear_parameters(fit.criterion, region)
+    clear, curved = (
+        minima.clear(region, least_curvature(fit.problem)),
+        flatness.nonlinear_parameters(fit.criterion, region),
+    )
     plain = clear & ~minima.flat[:, curved].any(axis=1)
     if batch.block is not None:
         for i in np.flatnonzero(plain):

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from gelresid.estimation.batches import can_batch, second_step, solve_batch
+from gelresid.estimation.batches import can_batch, least_curvature, second_step, solve_batch
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.estimate import first_step_of
@@ -100,7 +100,7 @@ def _together(
         level = method.adjustment(problem.sampling.size)
         ends = solve_batch(partial(moments, model), counts, carrier, start, free, accuracy, level)
         clear, offsets = (
-            ends.clear(region),
+            ends.clear(region, least_curvature(problem)),
             np.hstack([ends.multipliers, ends.params - model.params]),
         )
         found.values[clear, number], found.offsets[clear, number] = (

@@ -4,6 +4,7 @@ Data matrices are held with one variable a row, shape (variables, observations),
 elementwise operation runs along contiguous memory.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -30,3 +31,12 @@ def frozen(values: NDArray[Any]) -> NDArray[Any]:
     view = values.view()
     view.flags.writeable = False
     return view
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop the C library from handing a batch's temporary arrays back to the system at every step.
+
+    GNU's keeps twice the size of the largest block ever freed. This block is never touched.
+    """
+    np.empty(3_000_000)

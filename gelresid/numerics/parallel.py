@@ -8,6 +8,7 @@ import numpy as np
 
 from gelresid import checks, limits
 from gelresid.exceptions import InputError
+from gelresid.numerics.arrays import keep_freed_memory
 from gelresid.numerics.progress import shown, unshown
 from gelresid.numerics.threads import one_blas_thread
 
@@ -35,6 +36,7 @@ def piece_sizes(total: int, most: int) -> list[int]:
 
 
 def _on_one_thread(work: Callable[..., Output], arguments: tuple[Any, ...]) -> Output:
+    keep_freed_memory()
     # BLAS rounds differently on different numbers of threads, and workers are given fewer.
     with one_blas_thread(), unshown():
         return work(*arguments)

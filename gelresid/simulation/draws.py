@@ -1,43 +1,34 @@
 """A run of draws from one design at one sample size.
 
-The fits and kernel sums are the very ones behind ``GELModel.fit`` and ``residual_density``. They
-are called without those wrappers, whose labelling would take a third of the study's time.
+The solver and the kernel sums are those behind ``GELModel.fit`` and ``residual_density``, with a
+batch of draws in place of one sample.
 """
 
-import itertools
+import contextlib
 import warnings
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gelresid.estimation.estimate import estimate
-from gelresid.estimation.fit import Fit
 from gelresid.estimation.method import Method
-from gelresid.estimation.region import read_region
-from gelresid.exceptions import (
-    ConvexHullError,
-    DataError,
-    GELWarning,
-    IdentificationError,
-    InputError,
-)
+from gelresid.exceptions import GELWarning, InputError
 from gelresid.moments.build import build_model
 from gelresid.moments.specification import BuiltModel, specify
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics import batches
+from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.simulation.designs import TARGETS, Design
+from gelresid.simulation.fits import UNLUCKY, Fitted, Samples
 from gelresid.smoothing.bandwidths import select_bandwidth
 from gelresid.smoothing.kernels import get_kernel
 from gelresid.smoothing.sample import Sample
 from gelresid.smoothing.sums import kernel_sum
 
 INFEASIBLE = "infeasible"
-# In standard errors: far below the Monte Carlo error, and a Newton step sooner than the default.
-_TOLERANCE = 1e-4
-_UNLUCKY = (ConvexHullError, DataError, IdentificationError)
+_NUMBERS_HELD = 1_200_000
 
 
 class Estimator(NamedTuple):
@@ -103,7 +94,7 @@ class Cell:
             warnings.simplefilter("ignore", GELWarning)
             try:
                 problem = _build(self.design, data).problem
-            except _UNLUCKY:
+            except UNLUCKY:
                 return np.zeros(0)
             start, undo = problem.parameters.start, np.linalg.inv(problem.basis)
             points = (problem.parameters.to_solver(start + shift) for shift in (0.0, 0.01))
@@ -125,36 +116,38 @@ class Cell:
         return columns
 
 
-def _fits(cell: Cell, data: Any) -> Iterator[tuple[str, int, FloatArray, Fit]]:
-    """Fit every model, each from the last estimate, and pass over those that fail."""
-    try:
-        built = _build(cell.design, data)
-    except _UNLUCKY:
-        return
-    whole, start = built.problem, dict[int, float]()
-    region, smoothing = read_region(whole.parameters), built.specification.smoothing
-    wanted = dict.fromkeys((method, k) for method, k, _ in cell.columns if k)
-    problems = {k: whole.without(range(k, len(whole.names))) for k in {k for _, k in wanted}}
-    for method, k in sorted(wanted, key=lambda pair: -pair[1]):
-        try:
-            settings = replace(cell.methods[method], tol=_TOLERANCE)
-            fit = estimate(problems[k], settings, region, start, smoothing)[0]
-        except _UNLUCKY:
-            continue
-        if fit.convergence.converged and len(fit.problem.names) == k:
-            start = dict(enumerate(fit.estimates))
-            yield method, k, built.equation.residual.values(fit.params), fit
-
-
-def _errors(cell: Cell, values: FloatArray, probs: FloatArray, target: str) -> FloatArray:
-    """Give the raw estimate under each row of probabilities, less the truth."""
+def _errors(cell: Cell, samples: list[Fitted], target: str, count: int) -> FloatArray:
+    """Give each sample's raw estimates under so many rows of probabilities, less the truth."""
     kernel, derivative, bandwidth = get_kernel(), TARGETS[target], cell.bandwidths[target]
+    if len(samples) > 1 and (
+        isinstance(bandwidth, str) or not bandwidth or len({len(s[1]) for s in samples}) > 1
+    ):
+        return np.concatenate([_errors(cell, [sample], target, count) for sample in samples])
+    values, probs = samples[0][1], samples[0][2][:count]
+    if len(samples) > 1:
+        values, probs = np.array([s[1] for s in samples]), np.array([s[2][:count] for s in samples])
     if isinstance(bandwidth, str):
         sample = Sample.of(values, probs[0], 1 / float(probs[0] @ probs[0]))
         bandwidth = select_bandwidth(bandwidth, sample, kernel, derivative)
-    return (
-        kernel_sum(values, probs, cell.points, kernel, bandwidth, derivative) - cell.truth[target]
-    )
+    curves = kernel_sum(values, probs, cell.points, kernel, bandwidth, derivative)
+    return curves.reshape(len(samples), count, -1) - cell.truth[target]
+
+
+def _samples(cell: Cell, numbers: IntArray) -> Iterator[tuple[str, int, list[Fitted]]]:
+    """Give the true errors of some draws, and then the residuals of each model."""
+    models, known = dict[int, BuiltModel](), list[Fitted]()
+    for number in numbers.tolist():
+        data, errors = cell.sample(number)
+        known.append(
+            (number, np.asarray(errors, float), np.full((1, len(errors)), 1 / len(errors)))
+        )
+        with contextlib.suppress(*UNLUCKY):
+            models[number] = _build(cell.design, data)
+    yield INFEASIBLE, 0, known
+    samples = Samples(models)
+    for method, k in dict.fromkeys((method, k) for method, k, _ in cell.columns if k):
+        if fitted := samples.fit(cell.methods[method], k):
+            yield method, k, fitted
 
 
 def run_draws(cell: Cell, first: int, count: int) -> dict[str, FloatArray]:
@@ -166,23 +159,12 @@ def run_draws(cell: Cell, first: int, count: int) -> dict[str, FloatArray]:
     squares, weights = np.full((count, len(cell.estimators)), np.nan), cell.quadrature
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GELWarning)
-        for row in range(count):
-            data, errors = cell.sample(first + row)
-            samples = [
-                (
-                    INFEASIBLE,
-                    0,
-                    np.asarray(errors, float),
-                    np.full((1, len(errors)), 1 / len(errors)),
-                )
-            ]
-            for method, k, residuals, fit in _fits(cell, data):
-                samples.append(
-                    (method, k, residuals, np.array([fit.sampling.base_probs, fit.row_probs]))
-                )
-            for (method, k, values, probs), target in itertools.product(samples, TARGETS):
-                columns = cell.columns[method, k, target]
-                gaps = _errors(cell, values, probs[: len(columns)], target)
-                sums[columns] += gaps
-                squares[row, columns] = gaps**2 @ weights
+        for rows in batches.split(count, max(_NUMBERS_HELD // (5 * cell.n + len(cell.points)), 1)):
+            for method, k, samples in _samples(cell, first + rows):
+                places = [sample[0] - first for sample in samples]
+                for target in TARGETS:
+                    columns = cell.columns[method, k, target]
+                    gaps = _errors(cell, samples, target, len(columns))
+                    sums[columns] += gaps.sum(axis=0)
+                    squares[np.ix_(places, columns)] = gaps**2 @ weights
     return {"sums": sums, "squares": squares}

@@ -1,6 +1,7 @@
 """Runs a study in pieces, in parallel, and keeps each finished piece so that it can resume."""
 
 import hashlib
+import itertools
 import os
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -22,7 +23,8 @@ from gelresid.simulation.study import Study, tabulate
 from gelresid.storage.archive import atomic
 from gelresid.version import __version__
 
-_DRAWS_A_PIECE = 100
+# The draws of a piece are solved together, which pays the more the smaller they are.
+_DRAWS_A_PIECE, _ROWS_A_PIECE = (100, 500), 100_000
 
 
 def _instructions(code: object) -> object:
@@ -120,21 +122,20 @@ def run_study(
         raise InputError("points must be an increasing grid of two or more numbers.")
     if not (designs and methods and len(sizes)) or len({d.name for d in designs}) < len(designs):
         raise InputError("A study needs a size, a method and designs with distinct names.")
-    seed, counts = (
-        checks.whole(seed, "seed", 0),
-        piece_sizes(checks.whole(draws, "draws", 2), _DRAWS_A_PIECE),
-    )
+    seed, draws = checks.whole(seed, "seed", 0), checks.whole(draws, "draws", 2)
     cells = [
         Cell.of(d, checks.whole(n, "Each size"), named, seed, grid) for d in designs for n in sizes
     ]
-    kept = sum(len(cell.estimators) for cell in cells) * (len(counts) * len(grid) + sum(counts))
+    counts = [
+        piece_sizes(draws, int(np.clip(_ROWS_A_PIECE // c.n, *_DRAWS_A_PIECE))) for c in cells
+    ]
+    pairs = list(zip(cells, counts, strict=True))
+    kept = sum(len(cell.estimators) * (len(own) * len(grid) + draws) for cell, own in pairs)
     remedy = f"This one would hold {kept:,}: use fewer draws or points, or run each size by itself."
     limits.check_count(kept, limits.MAX_STUDY_NUMBERS, "The numbers that a study holds", remedy)
-    pieces = [(cell, i * _DRAWS_A_PIECE, count) for cell in cells for i, count in enumerate(counts)]
-    done = _complete(pieces, checkpoint, n_jobs, progress)
-    return tabulate(
-        [(cell, done[i * len(counts) :][: len(counts)]) for i, cell in enumerate(cells)]
-    )
+    pieces = [(cell, i * own[0], count) for cell, own in pairs for i, count in enumerate(own)]
+    done = iter(_complete(pieces, checkpoint, n_jobs, progress))
+    return tabulate([(cell, list(itertools.islice(done, len(own)))) for cell, own in pairs])
 
 
 def _complete(

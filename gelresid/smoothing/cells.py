@@ -20,10 +20,11 @@ def gather(
 ) -> tuple[IntArray, FloatArray]:
     """Give sorted cells of ``(values - origin) * scale``, and moments by column, cell and power.
 
-    One more slot, of zeros, follows the last cell's moments.
+    One more slot, of zeros, follows the last cell's moments. With a row of values for each of some
+    samples, the weights have that leading axis too, and each sample's columns come together.
     """
     low, high = ((float(edge) - origin) * scale for edge in (values.min(), values.max()))
-    if len(values) < _MANY_ROWS:
+    if len(values) < _MANY_ROWS or values.ndim > 1:
         return _directly(values, origin, scale, weights, count, high - low < _CORE)
     if max(-low, high) < _CORE:
         return _by_slivers(values, origin, scale, weights, count, (round(low) - 1, round(high) + 1))
@@ -57,9 +58,14 @@ def _directly(
         slots = nearest - cells[0]
     else:
         cells, slots = np.unique(nearest, return_inverse=True)
-    moments = np.zeros((len(weights), count, len(cells) + 1))
-    _add_moments(moments, slots, offsets - nearest, weights)
-    return cells, np.ascontiguousarray(moments.transpose(0, 2, 1))
+    samples, room = len(np.atleast_2d(values)), len(cells) + 1
+    if values.ndim > 1:
+        slots = slots.reshape(values.shape) + room * np.arange(samples)[:, None]
+        weights = weights.swapaxes(0, 1).reshape(-1, values.size)
+    moments = np.zeros((len(weights), count, samples * room))
+    _add_moments(moments, slots.ravel(), (offsets - nearest).ravel(), weights)
+    by_sample = moments.reshape(len(weights), count, samples, room).transpose(2, 0, 3, 1)
+    return cells, np.ascontiguousarray(by_sample).reshape(-1, room, count)
 
 
 def _by_slivers(

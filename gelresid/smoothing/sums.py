@@ -8,6 +8,7 @@ import math
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.smoothing.cells import FARTHEST, gather
@@ -15,6 +16,8 @@ from gelresid.smoothing.kernels import Compact, Kernel
 
 _WORKSPACE = 1_000_000
 _TOLERANCE = 1e-10
+# With so many columns it pays to write out the map from moments to series, for a few cells at once.
+_MANY_COLUMNS, _BAND = 24, 8
 
 
 def _running(columns: FloatArray) -> FloatArray:
@@ -28,7 +31,8 @@ class KernelSum:
     """``sum_i weights[..., i] * k_b^(derivative)(point - values[i])``, up to ``highest``.
 
     Weights may be signed and have a leading axis. A bandwidth of 0, with derivative -1, sums the
-    weights at or below each point.
+    weights at or below each point. A smooth kernel also takes a row of values for each of some
+    samples, with weights by sample, column and row.
     """
 
     def __init__(
@@ -42,8 +46,9 @@ class KernelSum:
         self.kernel, self.bandwidth, self.highest = kernel, bandwidth, highest
         self._leading, columns = weights.shape[:-1], np.atleast_2d(weights)
         # Distances from a typical row keep their digits even if all rows are far from zero.
-        self.origin = sorted(values[:9].tolist())[len(values[:9]) // 2]
+        self.origin = sorted(some := values.ravel()[:9].tolist())[len(some) // 2]
         if bandwidth == 0 or isinstance(kernel, Compact):
+            assert values.ndim == 1
             order = np.argsort(values)
             self._rows, self._weights = values[order], columns[:, order]
         else:
@@ -64,7 +69,7 @@ class KernelSum:
             )
             total *= self.bandwidth ** -(derivative + 1.0)
         total[:, unknown] = np.nan
-        return total if self._leading else total[0]
+        return total.reshape(*self._leading, len(points))
 
     def _polynomial(self, points: FloatArray, derivative: int) -> FloatArray:
         """Sum a compact kernel exactly: it meets three cells, each a run of sorted rows."""
@@ -93,12 +98,46 @@ class KernelSum:
             targets, slots = np.arange(low, high + 1), nearest - low
         else:
             targets, slots = np.unique(nearest, return_inverse=True)
+        if len(self._moments) >= _MANY_COLUMNS:
+            series = self._series_of_many(targets, derivative)
+            count = len(series) // len(targets)
+            columns = (slots[:, None] * count + np.arange(count)).ravel()
+            powers = np.vander(offsets, count, increasing=True).ravel()
+            layout = powers, columns, np.arange(0, len(columns) + 1, count)
+            return (sparse.csr_array(layout, (len(points), len(series))) @ series).T
         coefficients = self._series(targets, derivative).take(slots, axis=2)
         total = coefficients[-1].copy()
         for coefficient in coefficients[-2::-1]:
             total *= offsets
             total += coefficient
         return total
+
+    def _series_of_many(self, targets: IntArray, derivative: int) -> FloatArray:
+        """Give ``_series`` by cell and power, then column, as products with a banded matrix."""
+        table, cells = _translation(self.kernel, derivative, self.highest)[1], self._cells
+        span, count = len(table) // 2, table.shape[1]
+        padded = np.concatenate([table, np.zeros((1, count, count))]).transpose(2, 0, 1)
+        moments = self._moments.reshape(len(self._moments), -1)
+        series = np.empty((len(targets), count, len(moments)))
+        for part in np.split(
+            np.arange(len(targets)), np.flatnonzero(np.diff(targets // _BAND)) + 1
+        ):
+            low, high = np.searchsorted(
+                cells, [targets[part[0]] - span, targets[part[-1]] + span + 1]
+            )
+            places = cells[low:high] - targets[part, None] + span
+            places[(places < 0) | (places >= len(table))] = len(table)
+            band = (
+                padded.take(places, axis=1)
+                .swapaxes(0, 1)
+                .reshape(len(part) * count, (high - low) * count)
+            )
+            product = band @ moments[:, low * count : high * count].T
+            series[part[0] : part[-1] + 1] = product.reshape(len(part), count, -1)
+        if derivative < 0:
+            below = np.searchsorted(cells, targets - span)
+            series[:, 0] += _running(self._moments[..., 0])[:, below].T
+        return series.reshape(-1, len(moments))
 
     def _series(self, targets: IntArray, derivative: int) -> FloatArray:
         """Give the Taylor coefficients at the centres of some cells, by power, column and cell."""
