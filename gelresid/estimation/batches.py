@@ -128,6 +128,7 @@ def solve_batch(
     *,
     ceiling: float = np.inf,
     passes: int = _PASSES,
+    strict: bool = False,
 ) -> Minima:
     """Minimise from each sample's multipliers and parameters, until a decrement of ``accuracy``.
 
@@ -145,7 +146,7 @@ def solve_batch(
         def moments(params: FloatArray, members: IntArray) -> Evaluated:
             return Mapped(plain(params, members), Adjustment(own[members], adjustment))
 
-    steering = Steering(len(minima.values), directions) if directions.shape[1] else None
+    steering = Steering(len(minima.values), directions, strict) if directions.shape[1] else None
     setup = (moments, counts, carrier, start, steering)
     for saddle in find_saddles(*setup, accuracy=accuracy, ceiling=ceiling, passes=passes):
         _record(minima, saddle, steering is not None)

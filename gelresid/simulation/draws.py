@@ -40,7 +40,8 @@ class Estimator(NamedTuple):
     weighted: bool
 
 
-def _build(design: Design, data: Any) -> BuiltModel:
+def build(design: Design, data: Any) -> BuiltModel:
+    """Set up a design's model on one sample."""
     return build_model(specify(design.formula, **design.options), data, design.functions)
 
 
@@ -62,7 +63,7 @@ class Cell:
         cls, design: Design, n: int, methods: dict[str, Method], seed: int, points: FloatArray
     ) -> "Cell":
         """List the estimators; a just-identified model has only one, whatever the method."""
-        problem = _build(design, design.draw(np.random.default_rng(seed), n)[0]).problem
+        problem = build(design, design.draw(np.random.default_rng(seed), n)[0]).problem
         fewest, most = len(problem.parameters.names), len(problem.names)
         estimators = [Estimator(INFEASIBLE, 0, target, False) for target in TARGETS]
         for k in design.moments or (most,):
@@ -93,7 +94,7 @@ class Cell:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", GELWarning)
             try:
-                problem = _build(self.design, data).problem
+                problem = build(self.design, data).problem
             except UNLUCKY:
                 return np.zeros(0)
             start, undo = problem.parameters.start, np.linalg.inv(problem.basis)
@@ -142,7 +143,7 @@ def _samples(cell: Cell, numbers: IntArray) -> Iterator[tuple[str, int, list[Fit
             (number, np.asarray(errors, float), np.full((1, len(errors)), 1 / len(errors)))
         )
         with contextlib.suppress(*UNLUCKY):
-            models[number] = _build(cell.design, data)
+            models[number] = build(cell.design, data)
     yield INFEASIBLE, 0, known
     samples = Samples(models)
     for method, k in dict.fromkeys((method, k) for method, k, _ in cell.columns if k):

@@ -5,7 +5,7 @@ A sample whose minimum is not clear, or may not be the one that ``fit`` keeps, g
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +70,11 @@ class _Group:
     def curved(self) -> list[int]:
         return nonlinear_parameters(Profile(self.problem, self.method.carrier), self.region)
 
+    @property
+    def small(self) -> bool:
+        """Tell whether the path of a run may decide at which minimum it ends."""
+        return prone_to_close_minima(Profile(self.problem, CUE))
+
     def solve(
         self,
         owners: IntArray,
@@ -89,7 +94,16 @@ class _Group:
         if self.method.family == "gmm":
             counts = np.ones((len(starts), problem.sampling.n_units))
             own = second_step(moments, counts, problem.first_squares(), origin, self.region)
-        return solve_batch(moments, counts, own, origin, self.region.directions, accuracy, **limits)
+        return solve_batch(
+            moments,
+            counts,
+            own,
+            origin,
+            self.region.directions,
+            accuracy,
+            strict=self.small,
+            **limits,
+        )
 
     def sort(self, minima: Minima) -> tuple[BoolArray, BoolArray, BoolArray]:
         """Mark the verified minima, those of them that are doubtful, and those that are roots."""
@@ -227,7 +241,7 @@ def _stacked(group: _Group, stack: Stack, numbers: IntArray, starts: _Starts) ->
         probs = np.stack([np.ones_like(tilts), tilts], axis=1)
         probs /= probs.sum(axis=-1, keepdims=True)
         yield from zip(numbers[kept], units.residual, probs, strict=True)
-    if group.method.family == "gel" and not prone_to_close_minima(Profile(problem, CUE)):
+    if group.method.family == "gel" and not group.small:
         sound = kept & ~doubtful & ~minima.flat.any(axis=1) & minima.clear(group.region, SHALLOW)
         starts.known[0][sound], starts.known[1][sound] = (
             minima.multipliers[sound],
@@ -322,17 +336,19 @@ class Samples:
         probs = np.array([problem.sampling.base_probs, problem.sampling.row_probs(tilt)])
         return number, self.models[number].equation.residual.values(params), probs
 
+    def singly(self, numbers: Iterable[int], method: Method, count: int) -> Iterator[Fitted]:
+        """Fit some samples as ``GELModel.fit`` does."""
+        for number in numbers:
+            problem, spec = self._problem(number, count), self.models[number].specification
+            with contextlib.suppress(*UNLUCKY):
+                region = read_region(problem.parameters)
+                fit = estimate(problem, method, region, {}, spec.smoothing)[0]
+                if fit.convergence.converged and len(fit.problem.names) == count:
+                    yield self._fitted(number, fit.problem, fit.params, fit.unit_probs)
+
     @np.errstate(all="ignore")
     def fit(self, method: Method, count: int) -> list[Fitted]:
         """Fit each sample with so many moments, and pass over those that fail."""
         found = [*self._in_stacks(method, count), *self._each_evaluated(method, count)]
-        for number in sorted(self.models.keys() - {fitted[0] for fitted in found}):
-            problem, smoothing = (
-                self._problem(number, count),
-                self.models[number].specification.smoothing,
-            )
-            with contextlib.suppress(*UNLUCKY):
-                fit = estimate(problem, method, read_region(problem.parameters), {}, smoothing)[0]
-                if fit.convergence.converged and len(fit.problem.names) == count:
-                    found.append(self._fitted(number, fit.problem, fit.params, fit.unit_probs))
-        return found
+        rest = sorted(self.models.keys() - {fitted[0] for fitted in found})
+        return [*found, *self.singly(rest, method, count)]
