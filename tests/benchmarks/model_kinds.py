@@ -4,8 +4,6 @@ import shutil
 
 import numpy as np
 import pandas as pd
-import pyfixest
-import statsmodels.formula.api as smf
 
 from gelresid import GELModel
 from tests.benchmarks.timing import in_r, peak_memory, race, seconds
@@ -13,6 +11,8 @@ from tests.samples import dynamic_sample
 
 
 def absorbed():
+    import pyfixest
+
     rng, size = np.random.default_rng(0), 1_000_000
     worker, firm = rng.integers(100_000, size=size), rng.integers(1_000, size=size)
     effects = rng.normal(size=100_000)[worker] + rng.normal(size=1_000)[firm]
@@ -49,6 +49,8 @@ def dynamic():
 
 
 def median():
+    import statsmodels.formula.api as smf
+
     rng, formula = np.random.default_rng(0), "y ~ a + b + c + d"
     data = pd.DataFrame(rng.normal(size=(100_000, 4)), columns=list("abcd"))
     data["y"] = data.sum(axis=1) + rng.standard_t(5, len(data))

@@ -8,14 +8,13 @@ import sys
 
 import numpy as np
 import pandas as pd
-from KDEpy import FFTKDE
-from linearmodels.iv import IVGMMCUE
 
-from gelresid import GELModel, datasets
+from gelresid import GELModel
 from gelresid.simulation import scenario
+from tests.benchmarks.hard import few_units, long_series, many_moments, resamples, robust_sets
 from tests.benchmarks.model_kinds import absorbed, dynamic, median
 from tests.benchmarks.timing import in_r, peak_memory, race, seconds
-from tests.samples import IHS, MROZ
+from tests.samples import IHS
 
 EXOGENOUS, EXCLUDED = ["w1", "w2", "w3"], [f"z{number}" for number in range(1, 8)]
 FORMULA = f"y ~ x + {' + '.join(EXOGENOUS)} | {' + '.join(EXOGENOUS + EXCLUDED)}"
@@ -49,15 +48,20 @@ def against_r():
     if shutil.which("Rscript") is None:
         yield "EL against `gmm::gel`", "", "", "skipped: needs R and its gmm package", ""
         return
-    for n, runs, target in ((1_000, 3, 50), (100_000, 1, 700)):
+    for n, runs, target in ((1_000, 5, 200), (100_000, 1, 700)):
         data = sample(n)
         theirs, *params = in_r("gel.R", data, runs)
-        (ours,), check = race(fitter(data), runs=20), same_optimum(fitter(data)(), params)
+        (ours,), check = (
+            race(fitter(data), runs=200 if n < 10_000 else 20),
+            same_optimum(fitter(data)(), params),
+        )
         result = f"{theirs / ours:.0f}× faster; {check}"
         yield f"EL, n = {n:,}", seconds(ours), f"`gmm::gel` {seconds(theirs)}", result, f"{target}×"
 
 
 def against_linearmodels():
+    from linearmodels.iv import IVGMMCUE
+
     data = sample(100_000)
     formula = f"y ~ 1 + {' + '.join(EXOGENOUS)} + [x ~ {' + '.join(EXCLUDED)}]"
 
@@ -79,7 +83,7 @@ def at_scale():
 
     ours, theirs = race(fitter(data), one_pass)
     peer = f"one NumPy pass {seconds(theirs)}"
-    yield "EL, n = 1,000,000", seconds(ours), peer, f"{ours / theirs:.1f} passes", "15"
+    yield "EL, n = 1,000,000", seconds(ours), peer, f"{ours / theirs:.1f} passes", "8"
     peak, designs = peak_memory(fitter(data)), 16 * 8 * len(data)
     sizes = f"{peak / 1e6:.0f} MB", f"design matrices {designs / 1e6:.0f} MB"
     yield "peak memory, n = 1,000,000", *sizes, f"{peak / designs:.1f}×", "3×"
@@ -95,6 +99,8 @@ def at_scale():
 
 
 def against_kdepy():
+    from KDEpy import FFTKDE
+
     result = fitter(sample(1_000_000))()
     residuals, probs = result.resid.to_numpy(), result.implied_probs.to_numpy()
     points = np.linspace(residuals.min() - 1, residuals.max() + 1, 1024)
@@ -113,23 +119,7 @@ def against_kdepy():
         seconds(ours),
         f"`FFTKDE` {seconds(theirs)}",
         f"{ours / theirs:.2f}× its time",
-        "1.5×",
-    )
-
-
-def bootstrap():
-    data = datasets.load("mroz")
-    result = GELModel(MROZ, data).fit()
-    assert result.bootstrap(999, seed=0).failures == 0
-    (ours,) = race(lambda: result.bootstrap(999, seed=0), runs=10)
-    (single,) = race(lambda: GELModel(MROZ, data).fit(), runs=50)
-    peer = f"one formula fit {seconds(single)}"
-    yield (
-        "999 bootstrap fits, Mroz, one core",
-        seconds(ours),
-        peer,
-        f"{ours / single:.0f} fits",
-        "50",
+        "1×",
     )
 
 
@@ -163,7 +153,11 @@ if __name__ == "__main__":
         against_linearmodels,
         at_scale,
         against_kdepy,
-        bootstrap,
+        many_moments,
+        few_units,
+        resamples,
+        robust_sets,
+        long_series,
         predictions,
         absorbed,
         dynamic,

@@ -1,5 +1,7 @@
 """Measures time and memory, here and in R."""
 
+import multiprocessing
+import re
 import subprocess
 import tempfile
 import time
@@ -29,6 +31,19 @@ def peak_memory(work):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def _measured(work, arguments):
+    start = time.perf_counter()
+    work(*arguments)
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return time.perf_counter() - start, 1024 * int(peak[1]) / 1e9
+
+
+def in_new_process(work, *arguments):
+    """Give the time of some work, and the GB at which Linux saw its whole process peak."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, (work, arguments))
 
 
 def in_r(script, data, runs):
