@@ -68,7 +68,7 @@ def test_points(result, points):
         ({"sizes": [100, 10**15]}, "Each size may be at most 100,000,000"),
         ({"sizes": range(100, 1200)}, "number of sizes may be at most 1,000"),
         ({"points": range(10**15)}, "number of points may be at most 100,000"),
-        ({"draws": 10**6, "points": np.linspace(-5, 5, 5000)}, "use fewer draws or points"),
+        ({"draws": 10**6, "points": np.linspace(-5, 5, 25_000)}, "use fewer draws or points"),
     ],
 )
 def test_study(options, message):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gelresid.data.serial import Smoothing
 from gelresid.numerics.arrays import CACHE_CELLS, FloatArray
+from gelresid.numerics.progress import shown
 
 _BAND_CELLS = 1_000_000
 
@@ -83,7 +84,7 @@ class Windows:
         extra = len(self.taps) - 1
         size, step = series.shape[0] - extra, max(_BAND_CELLS // len(self.taps), extra // 2, 1)
         half, band = sparse.csr_array((series.shape[1],) * 2), None
-        for start in range(0, size, step):
+        for start in shown(range(0, size, step), "windows"):
             part = series[start : min(start + step, size) + extra]
             if band is None or band.shape[0] != part.shape[0]:
                 band = self._half_band(part.shape[0] - extra)

@@ -18,6 +18,7 @@ from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.progress import shown
 from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import linear_bins
 from gelresid.smoothing.sums import KernelSum
@@ -287,7 +288,7 @@ class CurveInfluence:
     def _in_pieces(self, compute: Callable[[Influence], FloatArray], height: int) -> FloatArray:
         step = max(_WORKSPACE // height, 1)
         starts = range(0, max(len(self.points), 1), step)
-        return np.hstack([compute(self.at(slice(i, i + step))) for i in starts])
+        return np.hstack([compute(self.at(slice(i, i + step))) for i in shown(starts, "points")])
 
     @cached_property
     def variance_terms(self) -> FloatArray:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from gelresid.data.sampling import Adjustment
-from gelresid.estimation.carriers import Carrier
+from gelresid.estimation.carriers import CUE, Carrier
+from gelresid.estimation.criteria import Profile
+from gelresid.estimation.doubt import may_have_rivals, prone_to_close_minima
 from gelresid.estimation.lagrangian import Lagrangian, Quadratic
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region
@@ -158,28 +160,37 @@ def solve_batch(
     return minima
 
 
-def can_batch(problem: Problem, method: Method, regions: Sequence[Region]) -> bool:
+def can_batch(method: Method, regions: Sequence[Region]) -> bool:
     """Tell whether a method is a saddle point, or two of them, on regions without curves."""
-    known = method.family == "gel" or (method.family == "gmm" and problem.two_stage)
-    return known and not any(region.curves for region in regions)
+    return method.family != "etel" and not any(region.curves for region in regions)
 
 
 @np.errstate(all="ignore")
 def second_step(
+    problem: Problem,
     moments: Moments,
     counts: FloatArray,
-    squares: FloatArray,
     start: tuple[FloatArray, FloatArray],
     region: Region,
+    anew: bool = False,
 ) -> Quadratic:
-    """Give two-step GMM's criteria, after a first step whose weight is the inverse of ``squares``.
+    """Give two-step GMM's criteria in samples like a problem's; NaN if the first step is not sure.
 
-    A sample whose first step is not verified has NaN.
+    With ``anew``, two-stage least squares takes its weight matrix from each sample's counts.
     """
     members = np.arange(len(counts))
-    # In the units of the moments' own spread, the accuracy means what it does for a test statistic.
-    spread = (linalg.invert(squares) * moments(start[1], members).cross(counts)).sum(axis=(1, 2))
-    weight = Quadratic(squares * (spread / squares.shape[-1])[:, None, None])
-    first = solve_batch(moments, counts, weight, start, region.directions, 1e-11)
-    omega = moments(np.where(np.isnan(first.params), start[1], first.params), members).cross(counts)
-    return Quadratic(np.where(first.clear(region, _LINEAR)[:, None, None], omega, np.nan))
+    carrier: Carrier | Quadratic = CUE
+    if problem.two_stage:
+        squares = problem.first_squares(counts if anew else None)
+        # In the units of the moments' spread, the accuracy means what it does for a test statistic.
+        spread = (linalg.invert(squares) * moments(start[1], members).cross(counts)).sum(
+            axis=(1, 2)
+        )
+        carrier = Quadratic(squares * (spread / squares.shape[-1])[:, None, None])
+    first = solve_batch(moments, counts, carrier, start, region.directions, 1e-11)
+    sure = first.clear(region, _LINEAR)
+    if not problem.two_stage:
+        rivals = may_have_rivals(first.values, False, problem, region)
+        sure &= (first.values < 1e-9) | ~(rivals | prone_to_close_minima(Profile(problem, CUE)))
+    omega = moments(np.where(sure[:, None], first.params, start[1]), members).cross(counts)
+    return Quadratic(np.where(sure[:, None, None], omega, np.nan))

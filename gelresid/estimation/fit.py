@@ -1,5 +1,6 @@
 """The frozen record of a fit, from which every later number is computed."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -153,6 +154,11 @@ class Fit:
         """Refuse to build on a fit that is not verified."""
         if not self.convergence.converged:
             raise ConvergenceError(f"{wanted} needs a converged fit. {self.convergence.message}")
+
+    @cached_property
+    def unfinished(self) -> dict[Hashable, Any]:
+        """Hold the resamples that an interrupted bootstrap had finished."""
+        return {}
 
     @cached_property
     def criterion(self) -> Criterion:

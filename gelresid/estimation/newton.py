@@ -1,5 +1,6 @@
 """Newton's method on a criterion, safeguarded against saddles, bounds and long steps."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import find_saddles, is_clear
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.progress import shown
 
 # A distance, in standard errors, that is accepted once rounding stops it from falling.
 _ROUNDING_DISTANCE = 1e-5
@@ -196,7 +198,7 @@ def minimise(
     ``done`` counts the steps that led to the point.
     """
     previous, status, iterations = np.inf, "iterations", done
-    while True:
+    for _ in shown(itertools.count(), "steps"):
         derivatives = expand_within(criterion, region, point)
         if (
             not math.isfinite(

@@ -20,6 +20,7 @@ from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.batches import choose, dot, every, some
+from gelresid.numerics.progress import shown
 
 _MOST_PASSES = 600
 # On so many units, a joint step with a smaller decrement leaves the second derivatives as they are.
@@ -92,7 +93,7 @@ def find_saddles(
     gain: FloatArray = np.zeros(shape)[()]
     length, floor, previous = gain + (dot(start[0], start[0]) > 0), gain - accuracy, gain + np.inf
     like, guarded = None, False
-    for number in range(passes):
+    for number in shown(iter(range(passes)), "passes"):
         point = base + length[..., None] * stride
         params = point[..., width:]
         weights = Weights(moments(params, members), counts, carrier, point[..., :width])

@@ -4,15 +4,14 @@ import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from gelresid.estimation import scatter
 from gelresid.estimation import starts as starting
-from gelresid.estimation.asymptotics import MOST_STRAIN, strain
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, FixedWeight, Profile
+from gelresid.estimation.criteria import Criterion, Profile
+from gelresid.estimation.doubt import doubtful, is_like_cue, is_sparse, prone_to_close_minima
 from gelresid.estimation.feasibility import by_mirroring, towards_hull
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
@@ -22,14 +21,10 @@ from gelresid.estimation.region import Region
 from gelresid.estimation.screening import ROUGH, can_screen, screen
 from gelresid.estimation.valley import descend_in_any_units
 from gelresid.exceptions import GELError
-from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.progress import shown
 
-_FEW_UNITS_A_MOMENT = 12
-#: A linear model's minimum with less curvature than this is doubtful.
-SHALLOW = 0.5
 _RADII = (*scatter.FURTHER[0], 1.0, -1.0, 50.0, -50.0)
 # A run with less curvature than this may be running off.
 _RUNNING_OFF = 1e-3
@@ -98,41 +93,6 @@ def attempt(
     return None
 
 
-def is_sparse(problem: Problem) -> bool:
-    """Tell whether there are so few units for each moment that any fit is doubtful."""
-    return problem.sampling.effective_size < _FEW_UNITS_A_MOMENT * len(problem.names)
-
-
-def _is_far_off(value: Any, problem: Problem, region: Region) -> Any:
-    """Tell whether a criterion rejects the model, and a linear one by a share of the sample."""
-    df = len(problem.names) - region.n_free
-    rejected = np.logical_not(starting.plausible(2 * value / problem.sampling.overlap, df))
-    return rejected & (value > 0.01 * problem.sampling.size) if problem.affine else rejected
-
-
-def may_have_rivals(value: Any, shallow: Any, problem: Problem, region: Region) -> Any:
-    """Tell whether minima that are not roots, one or an array of them, may not be the lowest."""
-    return _is_far_off(value, problem, region) | is_sparse(problem) | (shallow & problem.affine)
-
-
-def doubtful(run: Run | None, criterion: Criterion, region: Region) -> bool:
-    """Tell whether a lower minimum could well lie elsewhere."""
-    if run is None or not run.converged:
-        return True
-    problem = criterion.problem
-    if not region.n_free or run.at_root or (problem.affine and isinstance(criterion, FixedWeight)):
-        return False
-    return bool(may_have_rivals(run.point.value, run.curvature < SHALLOW, problem, region))
-
-
-def prone_to_close_minima(criterion: Criterion) -> bool:
-    """Tell whether this is CUE on a small nonlinear model, which often has minima side by side."""
-    problem = criterion.problem
-    bounded = isinstance(criterion, Profile) and not criterion.carrier.positive
-    small = problem.sampling.effective_size < 40 * len(problem.names)
-    return bounded and small and not problem.affine
-
-
 def better(run: Run | None, best: Run | None) -> bool:
     """Prefer a verified run, and then a clearly lower one."""
     if run is None or best is None:
@@ -157,14 +117,6 @@ def _further_starts(
             problem, region, guide, _RADII if problem.affine else scatter.FURTHER[0]
         )
     yield from scatter.rescaled_starts(problem, region, natural, scatter.FURTHER[1])
-
-
-def _is_like_cue(criterion: Criterion, region: Region, best: Run) -> bool:
-    """Tell whether a large linear model's criterion is so near CUE's as to have its minima."""
-    problem = criterion.problem
-    if _is_far_off(best.point.value, problem, region):
-        return False
-    return strain(problem.units(best.point.params), problem.sampling) <= MOST_STRAIN
 
 
 def _distinct(
@@ -321,7 +273,7 @@ def _explore_further(state: Exploration, natural: FloatArray, fresh: bool) -> No
         for start in form.minima(best.point.params, large):
             state.explore(start, rescue=not is_sparse(problem))
         if large:
-            further = iter([] if _is_like_cue(criterion, region, best) else form.spread())
+            further = iter([] if is_like_cue(criterion, region, best) else form.spread())
         state.explore_all(further, scanned=True)
 
 

@@ -21,8 +21,9 @@ from gelresid.expressions.expression import Exact, Expansion, Expression, Fixed
 from gelresid.expressions.inverses import rule_of
 from gelresid.expressions.jets import Jet
 from gelresid.moments.blocks import Instrumented, MomentBlock, Positions
-from gelresid.moments.evaluated import Evaluated, Product
+from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
+from gelresid.moments.products import Product
 from gelresid.moments.quantile import Quantile
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray

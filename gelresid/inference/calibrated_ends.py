@@ -13,6 +13,7 @@ import numpy as np
 from gelresid.exceptions import ConvergenceError
 from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.inversion import Inversion
+from gelresid.numerics.progress import shown
 
 # The two verdicts must lie within these shares of the distance from the estimate: the first where
 # the critical value is steady enough for interpolation, and the second otherwise.
@@ -79,7 +80,7 @@ def calibrated_end(
     path, seen = inversion.path, list[Verdict]()
     inside, outside, starts = None, None, None
     aim, low, high = float(np.sqrt(inversion.critical)), 0.0, np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in shown(iter(range(_MOST_ROUNDS)), "nulls"):
         inversion.critical = aim**2
         value, limit = endpoint(inversion, side), inversion.limits[side > 0]
         if np.isfinite(value) and (run := inversion.run(value)) is not None:

@@ -103,8 +103,10 @@ class Calibration:
         nulls = [WildNull(problem, ratio.params) for problem in problems]
         most = _piece_size(nulls[0])
         work = partial(ratio.draws, nulls, rivals=ratio.rivals())
-        options = {"seed": self.seed, "n_jobs": self.n_jobs}
-        return np.concatenate(repeat(work, self.reps, most, label="calibration", **options))
+        pieces = repeat(
+            work, self.reps, most, seed=self.seed, n_jobs=self.n_jobs, label="calibration"
+        )
+        return np.concatenate(pieces)
 
     def _bartlett_factor(self, draws: FloatArray, df: int) -> float:
         if (share := np.isnan(draws).mean()) > _MOST_FAILURES:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gelresid.estimation.doubt import is_sparse
 from gelresid.estimation.reduced_form import LARGE, ReducedForm, endogenous_moves, reduced_form
-from gelresid.estimation.search import is_sparse
 from gelresid.inference.inversion import Inversion
 from gelresid.numerics.arrays import BoolArray, FloatArray
 

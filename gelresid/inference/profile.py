@@ -20,6 +20,7 @@ from gelresid.inference.calibration import Calibration
 from gelresid.inference.inversion import FARTHEST, Inversion
 from gelresid.inference.nulls import RatioLevels
 from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.progress import shown
 
 # The points of a profile on each side of the estimate.
 _POINTS_A_SIDE = 30
@@ -69,7 +70,7 @@ def _endpoint(inversion: Inversion, side: int) -> float:
 
 def _ends(inversion: Inversion, alpha: float, calibration: Calibration | None) -> list[float]:
     ends, critical = [], inversion.critical
-    for side in (-1, 1):
+    for side in shown((-1, 1), "ends"):
         given = inversion.limits
         if calibration is None:
             end = _endpoint(inversion, side)
@@ -115,7 +116,7 @@ def profile_intervals(
 ) -> FloatArray:
     """Give the likelihood-ratio interval of each parameter, or NaN for a fixed one."""
     intervals = np.full((len(positions), 2), np.nan)
-    for row, position in zip(intervals, positions, strict=True):
+    for row, position in shown(list(zip(intervals, positions, strict=True)), "parameters"):
         if position not in fit.region.fixed:
             row[:] = _ends(Inversion(fit, position, "lr", alpha), alpha, calibration)
     return intervals
@@ -134,6 +135,6 @@ def profile_curve(fit: Fit, position: int, values: Any, alpha: float) -> tuple[A
         )
     values = np.sort(np.asarray(values, dtype=float).ravel())
     statistics = np.empty(len(values))
-    for i in np.argsort(np.abs(values - centre)):
+    for i in shown(np.argsort(np.abs(values - centre)).tolist(), "values"):
         statistics[i] = inversion.measure(values[i])[0]
     return values, statistics, ends, inversion.critical

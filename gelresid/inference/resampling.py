@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -169,7 +170,7 @@ class Batch:
 def batched(fit: Fit) -> Batch | None:
     """Prepare the moments, if the resamples can be solved together."""
     problem, params, method = fit.problem, fit.params, fit.method
-    if not can_batch(problem, method, [fit.region]):
+    if not can_batch(method, [fit.region]):
         return None
     block = standardise(problem, fit.region) if method.family == "gel" and fit.has_units else None
     if block is not None:
@@ -186,8 +187,8 @@ def _solve_together(fit: Fit, batch: Batch, counts: FloatArray, reweigh: bool) -
     origin = (start, np.tile(batch.moments.params, (len(counts), 1)))
     carrier: Carrier | Quadratic = fit.method.carrier
     if fit.method.family == "gmm":
-        squares = fit.problem.first_squares(counts if reweigh and fit.two_stage else None)
-        carrier = second_step(moments, counts, squares, origin, fit.region)
+        problem, anew = _on_resample(fit, counts[0]), reweigh and fit.two_stage
+        carrier = second_step(problem, moments, counts, origin, fit.region, anew)
     level = fit.method.adjustment(counts[0].sum())
     return solve_batch(moments, counts, carrier, origin, fit.region.directions, 1e-10, level)
 
@@ -271,7 +272,8 @@ def resample(fit: Fit, reps: int, seed: Seed, n_jobs: int | None) -> Replicates:
     fit.require_converged("The bootstrap")
     require_smooth(fit.problem, "The bootstrap")
     work = partial(_piece, fit, batched(fit), null_probabilities(fit))
-    pieces = repeat(work, reps, _piece_size(fit), seed=seed, n_jobs=n_jobs, label="bootstrap")
+    options: dict[str, Any] = {"seed": seed, "n_jobs": n_jobs, "unfinished": fit.unfinished}
+    pieces = repeat(work, reps, _piece_size(fit), label="bootstrap", **options)
     stacked = (
         np.vstack([getattr(piece, part.name) for piece in pieces]) for part in fields(Replicates)
     )

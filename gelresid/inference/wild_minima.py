@@ -88,7 +88,7 @@ def _together(
     carrier: Carrier | Quadratic = method.carrier
     if method.family == "gmm":
         assert counts is not None
-        first = (partial(moments, null.resamples), counts, problem.first_squares())
+        first = (problem, partial(moments, null.resamples), counts)
         carrier = second_step(*first, (last[:, :width], last[:, width:] + null.params), fit.region)
     found = WildMinima(np.full(starts.shape[:2], np.nan), np.full(starts.shape, np.nan))
     for number, region in enumerate(regions):
@@ -126,7 +126,7 @@ def wild_minima(
     shape = len(samples.factors), len(regions), len(null.values) + len(null.params)
     found = WildMinima(np.full(shape[:2], np.nan), np.full(shape, np.nan))
     starts = found.offsets.copy() if starts is None else starts
-    if can_batch(null.problem, fit.method, regions) and null.resamples.most:
+    if can_batch(fit.method, regions) and null.resamples.most:
         for chosen in batches.split(shape[0], null.resamples.most):
             # A user's function may fail in one sample, which must not cost the others.
             with contextlib.suppress(GELError):

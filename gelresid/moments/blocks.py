@@ -9,7 +9,8 @@ import numpy as np
 
 from gelresid.exceptions import GELError
 from gelresid.expressions.expression import Expression
-from gelresid.moments.evaluated import Evaluated, PooledProduct, Product, Several
+from gelresid.moments.evaluated import Evaluated, Several
+from gelresid.moments.products import PooledProduct, Product
 from gelresid.moments.user import UserMoments
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.pooled import Pooled

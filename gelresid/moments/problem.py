@@ -9,7 +9,8 @@ import numpy as np
 from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
-from gelresid.moments.evaluated import Evaluated, Mapped, Product, Rebased, Scaled, Stacked
+from gelresid.moments.evaluated import Evaluated, Mapped, Rebased, Scaled, Stacked
+from gelresid.moments.products import Product
 from gelresid.moments.stages import Stage, order_stages
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray, IntArray

@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gelresid.moments.evaluated import Evaluated, Product
+from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
+from gelresid.moments.products import Product
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from gelresid.expressions.expression import Differentiable, Exact, Expression, Fixed, Input
 from gelresid.moments.blocks import Instrumented
-from gelresid.moments.evaluated import Product
 from gelresid.moments.problem import Problem
+from gelresid.moments.products import Product
 from gelresid.numerics.arrays import FloatArray, IntArray
 
 

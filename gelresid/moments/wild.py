@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from gelresid.data.sampling import Sampling
-from gelresid.moments.evaluated import Evaluated, Product
+from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
+from gelresid.moments.products import Product
 from gelresid.moments.resamples import Resamples
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray

@@ -1,7 +1,7 @@
 """Seeded work in pieces, on whatever joblib backend is active."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,8 +80,29 @@ def repeat(
     seed: Seed,
     n_jobs: int | None,
     label: str,
+    unfinished: dict[Hashable, Any] | None = None,
 ) -> list[Output]:
-    """Run ``work(count, stream)`` on pieces that depend on the seed but not on the workers."""
-    sizes = piece_sizes(read_reps(reps), most)
-    pieces = list(zip(sizes, seed_sequence(seed).spawn(len(sizes)), strict=True))
-    return list(run_pieces(work, pieces, sizes, n_jobs=n_jobs, label=label))
+    """Run ``work(count, stream)`` on pieces that depend on the seed but not on the workers.
+
+    An interrupted call leaves its finished pieces in ``unfinished``, which must belong to this very
+    work, and the same call then goes on from there.
+    """
+    sizes, root, outputs = piece_sizes(read_reps(reps), most), seed_sequence(seed), list[Output]()
+    key, streams = (label, reps, seed), root.spawn(len(sizes))
+    # A generator has moved on by the next call, which is therefore another one.
+    unfinished = None if isinstance(seed, np.random.Generator) else unfinished
+    if unfinished is not None:
+        streams, outputs = unfinished.pop(key, (streams, outputs))
+    pieces = list(zip(sizes, streams, strict=True))[len(outputs) :]
+    try:
+        for output in run_pieces(work, pieces, sizes[len(outputs) :], n_jobs=n_jobs, label=label):
+            outputs.append(output)
+    except KeyboardInterrupt as interrupt:
+        if outputs and unfinished is not None:
+            unfinished[key] = streams, outputs
+            interrupt.add_note(
+                f"{sum(sizes[: len(outputs)]):,} of {reps:,} are done. The same call on the same "
+                "result goes on from there."
+            )
+        raise
+    return outputs

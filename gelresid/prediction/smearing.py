@@ -10,6 +10,7 @@ from gelresid.distribution.influence import Influence, Pooling, excess_covarianc
 from gelresid.distribution.target import Target
 from gelresid.expressions.transformation import OUTCOME, Transformation
 from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
+from gelresid.numerics.progress import shown
 from gelresid.prediction.quadrature import Quadrature, Rule
 
 # Rows under some values of their regressors, and a factor for each row.
@@ -102,7 +103,8 @@ def _blocks(
             quadrature.line if linear else quadrature.whole if small else quadrature.rule(fineness)
         )
         left = []
-        for some in np.array_split(rows, min(-(-len(rows) * len(rule.nodes) // _CELLS), len(rows))):
+        count = min(-(-len(rows) * len(rule.nodes) // _CELLS), len(rows))
+        for some in shown(np.array_split(rows, count), "predictions"):
             with np.errstate(all="ignore"):
                 block, good = _block(scenarios, some, rule, blur)
             left.append(some[~good])

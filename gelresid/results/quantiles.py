@@ -10,6 +10,7 @@ from gelresid.exceptions import InputError, UnsupportedError
 from gelresid.moments.build import at_quantile
 from gelresid.moments.quantile import quantile_of
 from gelresid.moments.specification import read_quantile
+from gelresid.numerics.progress import shown
 from gelresid.results.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class Quantiles(Estimates):
             raise InputError("quantiles is empty. Give some levels, such as [0.25, 0.5, 0.75].")
         models = {level: self._model._around(at_quantile(self._built, level)) for level in levels}
         method, region = self._fit.method, self._fit.region
-        fits = {level: model._solve(method, region, {}) for level, model in models.items()}
+        fits = {k: models[k]._solve(method, region, {}) for k in shown(levels, "quantiles")}
         return {k: type(self)(models[k], models[k]._built, fit) for k, fit in fits.items()}
 
     def plot_quantiles(

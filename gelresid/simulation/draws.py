@@ -21,7 +21,8 @@ from gelresid.moments.specification import BuiltModel, specify
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.simulation.designs import TARGETS, Design
-from gelresid.simulation.fits import UNLUCKY, Fitted, Samples
+from gelresid.simulation.fits import UNLUCKY, Samples
+from gelresid.simulation.searches import Fitted
 from gelresid.smoothing.bandwidths import select_bandwidth
 from gelresid.smoothing.kernels import get_kernel
 from gelresid.smoothing.sample import Sample

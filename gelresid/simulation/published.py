@@ -30,15 +30,15 @@ def infeasible_beside_paper(study: Study) -> pd.DataFrame:
 def feasible_beside_paper(study: Study) -> pd.DataFrame:
     """Compare relative errors.
 
-    ``agrees`` means a MISE ratio within 0.03 (0.06 at n = 100) or, in a cell that the paper's
-    own outliers inflate, one no greater than printed.
+    ``matches`` means a MISE ratio within 0.03 (0.06 at n = 100). ``agrees`` means the same or, in
+    a cell that the paper's own outliers inflate, a ratio no greater than printed.
     """
     table = _joined(
         study.feasible, "published_relative", [*_CELL, "method", "k_moments", "weighted"]
     )
     gap = table["mise_ratio"] - table["paper_mise"]
     close = gap.abs() <= np.where(table["n"] == 100, 0.06, 0.03)
-    return table.assign(agrees=np.where(table["outlier"], gap <= 0, close))
+    return table.assign(agrees=np.where(table["outlier"], gap <= 0, close), matches=close)
 
 
 def _markdown(table: pd.DataFrame) -> str:
@@ -47,11 +47,11 @@ def _markdown(table: pd.DataFrame) -> str:
 
 
 def _scenario_table(rows: pd.DataFrame) -> str:
-    flags = np.where(rows["outlier"], " o", "") + np.where(rows["agrees"], "", " !").astype(object)
+    flags = np.where(rows["outlier"], " o", "") + np.where(rows["matches"], "", " !").astype(object)
     rows = rows.assign(
         cell=[
-            f"{a:.2f} ({b:.2f})"
-            for a, b in zip(rows["mise_ratio"], rows["paper_mise"], strict=True)
+            f"{ours:.3f} ± {error:.3f} ({printed:.2f})"
+            for ours, error, printed in rows[["mise_ratio", "mise_ratio_se", "paper_mise"]].values
         ]
         + flags,
         curve=rows["target"] + np.where(rows["weighted"], ", weighted", ""),
@@ -64,34 +64,46 @@ def _scenario_table(rows: pd.DataFrame) -> str:
     return _markdown(table.rename(columns={"k_moments": "moments"}))
 
 
+def _tally(fitted: pd.DataFrame) -> str:
+    three, outlier = fitted["k_moments"] == 3, fitted["outlier"].astype(bool)
+    groups = {
+        "four or five moments": fitted[~three & ~outlier],
+        "four or five moments, inflated in the paper by outliers": fitted[~three & outlier],
+        "three moments": fitted[three],
+        "all": fitted,
+    }
+    rows = []
+    for name, own in groups.items():
+        misses = own[~own["matches"]]
+        lower = int((misses["mise_ratio"] < misses["paper_mise"]).sum())
+        rows.append((name, len(own), len(own) - len(misses), lower, len(misses) - lower))
+    return _markdown(
+        pd.DataFrame(
+            rows,
+            columns=["relative MISE", "cells", "match", "miss: ours lower", "miss: ours higher"],
+        )
+    )
+
+
 def report(study: Study) -> str:
     """Write both comparisons as Markdown, with the paper's figures in parentheses."""
     known, fitted = infeasible_beside_paper(study), feasible_beside_paper(study)
-    over = fitted[fitted["k_moments"] > 3]
-    regular = over[~over["outlier"]]
-    groups = {
-        "Infeasible MISE within 3%": known,
-        "Relative MISE within 0.03 (0.06 at n = 100), four and five moments": regular,
-        "The same, three moments": fitted[fitted["k_moments"] == 3],
-        "Relative MISE no worse than printed, cells with outliers": over[over["outlier"]],
-    }
-    counts = [f"- {label}: {rows['agrees'].sum()} of {len(rows)}" for label, rows in groups.items()]
-    shown = known[_CELL].assign(
-        **{
-            name.upper(): [
-                f"{a:.1f} ({b:.1f})"
-                for a, b in zip(known[name], known[f"paper_{name}"], strict=True)
-            ]
-            for name in ("isb", "ivar", "mise")
-        }
-    )
+    fits = fitted.drop_duplicates(["scenario", "n", "method", "k_moments"])
+    shown, failures = known[_CELL].copy(), fits["failures"].sum()
+    for name in ("isb", "ivar", "mise"):
+        errors = known["mise_se"].map(" ± {:.1f}".format) if name == "mise" else ""
+        printed = known[f"paper_{name}"].map(" ({:.1f})".format)
+        shown[name.upper()] = known[name].map("{:.1f}".format) + errors + printed
     parts = [
-        f"{study.draws:,} draws a cell.",
-        "\n".join(counts),
+        f"{study.draws:,} draws a cell. {failures:,} of {len(fits) * study.draws:,} fits failed.",
+        "A cell matches if it is within 0.03 of the printed figure, or 0.06 at n = 100.",
+        _tally(fitted),
+        "Below, ± gives the Monte Carlo standard error, and the paper's figure is in parentheses.\n"
+        "An o marks the paper's outliers, and ! a miss.",
         "## With the true errors (times 100,000)",
+        f"The MISE is within 3% of the paper's in {known['agrees'].sum()} of {len(known)} cases.",
+        _markdown(shown),
     ]
-    parts.append(_markdown(shown))
     for number, rows in fitted.groupby("scenario"):
         parts += [f"## Scenario {number}: MISE relative to the true errors", _scenario_table(rows)]
-    parts.append("The paper's figure is in parentheses; o marks its outliers, and ! a miss.")
     return "\n\n".join(parts) + "\n"

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import os
+import tempfile
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -25,6 +26,8 @@ from gelresid.version import __version__
 
 # The draws of a piece are solved together, which pays the more the smaller they are.
 _DRAWS_A_PIECE, _ROWS_A_PIECE = (100, 500), 100_000
+# Part of a checkpoint's key, so that pieces whose fits began elsewhere are not mixed with these.
+_STARTS = "each model's own"
 
 
 def _instructions(code: object) -> object:
@@ -44,12 +47,25 @@ def _fingerprint(cell: Cell) -> str:
     settings = (design.name, design.formula, dict(design.options), cell.bandwidths)
     own = [design.draw, *(design.functions[name] for name in sorted(design.functions))]
     code = [_instructions(getattr(function, "__code__", None)) for function in own]
-    parts = (__version__, settings, code, cell.estimators, cell.seed)
+    parts = (__version__, _STARTS, settings, code, cell.estimators, cell.seed)
     digest = hashlib.sha256(repr(parts).encode())
     digest.update(pd.util.hash_pandas_object(pd.DataFrame(data)).to_numpy().tobytes())
     for values in (errors, cell.points, *cell.truth.values(), cell.probe(data)):
         digest.update(np.asarray(values, dtype=float).tobytes())
     return digest.hexdigest()[:20]
+
+
+def _paths(pieces: list[tuple[Cell, int, int]], folder: Path) -> list[Path | None]:
+    """Name each piece's file in a folder, which is made if need be."""
+    folder.mkdir(parents=True, exist_ok=True)
+    names = {id(cell): _fingerprint(cell) for cell, first, _ in pieces if not first}
+    return [folder / f"{names[id(cell)]}-{first}-{count}.npz" for cell, first, count in pieces]
+
+
+def _store(path: Path | None, piece: dict[str, FloatArray] | None) -> None:
+    if path is not None and piece is not None:
+        with atomic(path) as stream:
+            np.savez(stream, sums=piece["sums"], squares=piece["squares"])
 
 
 def _recall(path: Path | None) -> dict[str, FloatArray] | None:
@@ -100,6 +116,7 @@ def run_study(
         The number of joblib workers, or -1 for all; by default, as joblib is configured.
     checkpoint : str or path, optional
         A folder for finished pieces. Running again with the same settings resumes from it.
+        Without one, an interrupt stores them in a temporary folder, and names it.
     progress : bool
         Show a progress bar on a long run.
 
@@ -145,20 +162,24 @@ def _complete(
     progress: bool,
 ) -> list[dict[str, FloatArray]]:
     """Recall the pieces that are on disk, and run and store the rest."""
-    paths: list[Path | None] = [None] * len(pieces)
-    if checkpoint is not None:
-        Path(checkpoint).mkdir(parents=True, exist_ok=True)
-        names = {id(cell): _fingerprint(cell) for cell, first, _ in pieces if not first}
-        paths = [
-            Path(checkpoint, f"{names[id(c)]}-{first}-{count}.npz") for c, first, count in pieces
-        ]
+    paths = [None] * len(pieces) if checkpoint is None else _paths(pieces, Path(checkpoint))
     done = [_recall(path) for path in paths]
     wanted = [number for number, piece in enumerate(done) if piece is None]
     work, sizes = [pieces[number] for number in wanted], [pieces[number][2] for number in wanted]
     outputs = run_pieces(run_draws, work, sizes, n_jobs=n_jobs, label="draws", progress=progress)
-    for number, output in zip(wanted, outputs, strict=True):
-        done[number] = output
-        if (path := paths[number]) is not None:
-            with atomic(path) as stream:
-                np.savez(stream, sums=output["sums"], squares=output["squares"])
+    try:
+        for number, output in zip(wanted, outputs, strict=True):
+            done[number] = output
+            _store(paths[number], output)
+    except KeyboardInterrupt as interrupt:
+        if checkpoint is None and any(done):
+            checkpoint = tempfile.mkdtemp(prefix="gelresid-study-")
+            for path, piece in zip(_paths(pieces, Path(checkpoint)), done, strict=True):
+                _store(path, piece)
+        if checkpoint is not None:
+            folder = os.fspath(checkpoint)
+            interrupt.add_note(
+                f"The finished draws are kept. To go on, give checkpoint={folder!r}."
+            )
+        raise
     return [piece for piece in done if piece is not None]

@@ -1,4 +1,10 @@
+import contextlib
 import dataclasses
+import functools
+import os
+import re
+import signal
+import tempfile
 
 import joblib
 import numpy as np
@@ -8,15 +14,23 @@ from distributed import Client, LocalCluster
 from scipy import integrate, stats
 
 from gelresid import GELModel, InputError
+from gelresid.estimation.method import read_method
 from gelresid.simulation import Design, example_b4, published, run_study, runner, scenario
 from gelresid.simulation.__main__ import main
 from gelresid.simulation.designs import scenario_law
-from gelresid.simulation.draws import Cell
+from gelresid.simulation.draws import Cell, build
+from gelresid.simulation.fits import Samples
 from tests.compare import assert_close
 
 GRID = np.linspace(-5, 5, 101)
-SMALL = {"sizes": [60], "draws": 210, "methods": ["el"], "points": GRID}
+SMALL = {"sizes": [60], "draws": 30, "methods": ["el"], "points": GRID}
 LINEAR = dataclasses.replace(example_b4(), moments=(3,))
+CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "processes": True}
+
+
+@pytest.fixture
+def short_pieces(monkeypatch):
+    monkeypatch.setattr(runner, "_DRAWS_A_PIECE", (10, 10))
 
 
 @pytest.mark.parametrize(
@@ -99,23 +113,27 @@ def test_own_design_counts_its_failures():
     assert f"{impossible} of 30" in repr(study)
 
 
-def test_resumes_after_being_stopped(tmp_path, monkeypatch):
+@pytest.mark.usefixtures("short_pieces")
+@pytest.mark.parametrize("asked", [True, False])
+def test_resumes_after_being_stopped(tmp_path, monkeypatch, asked):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     calls, work = [], runner.run_draws
 
     def interrupted(cell, first, count):
         calls.append(first)
-        if calls == [0, 100]:
+        if calls == [0, 10]:
             raise KeyboardInterrupt
         return work(cell, first, count)
 
     expected = run_study(LINEAR, **SMALL).feasible
     assert np.isfinite(expected.mise).all()
     monkeypatch.setattr(runner, "run_draws", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        run_study(LINEAR, checkpoint=tmp_path, **SMALL)
-    assert run_study(LINEAR, checkpoint=tmp_path, **SMALL).feasible.equals(expected)
-    assert calls == [0, 100, 100, 200]
-    assert not run_study(LINEAR, checkpoint=tmp_path, seed=1, **SMALL).feasible.equals(expected)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run_study(LINEAR, checkpoint=tmp_path if asked else None, **SMALL)
+    folder = re.search("checkpoint='(.*)'", caught.value.__notes__[0])[1]
+    assert run_study(LINEAR, checkpoint=folder, **SMALL).feasible.equals(expected)
+    assert calls == [0, 10, 10, 20]
+    assert not run_study(LINEAR, checkpoint=folder, seed=1, **SMALL).feasible.equals(expected)
 
 
 def test_a_checkpoint_is_not_reused_for_another_function(tmp_path):
@@ -132,6 +150,7 @@ def test_a_checkpoint_is_not_reused_for_another_function(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.usefixtures("short_pieces")
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_same_numbers_on_processes_and_on_dask(result):
     def both(jobs):
@@ -143,19 +162,85 @@ def test_same_numbers_on_processes_and_on_dask(result):
     with joblib.parallel_config(backend="multiprocessing"):
         found.append(both(2))
     assert np.isfinite([*expected[0].mise, *expected[1].to_numpy().ravel()]).all()
-    setup = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(processes=True, **setup) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(**CLUSTER, dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
         with joblib.parallel_config(backend="dask"):
             found.append(both(-1))
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2
     for study, params in found:
         assert study.equals(expected[0])
         assert params.equals(expected[1])
+
+
+@pytest.mark.usefixtures("short_pieces")
+def test_dask_gives_the_serial_numbers_when_a_worker_is_killed(tmp_path):
+    def draw(own, marker, draws, rng, n):
+        """Kill the first of this test's workers that gets half way through a piece."""
+        draws.append(n)
+        if os.getpid() in workers and len(draws) == 5:
+            with contextlib.suppress(FileExistsError):
+                marker.touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
+        return own(rng, n)
+
+    settings, marker = SMALL | {"draws": 80}, tmp_path / "killed"
+    with (
+        LocalCluster(**CLUSTER, dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        workers = set(client.run(os.getpid).values())
+        design = dataclasses.replace(LINEAR, draw=functools.partial(draw, LINEAR.draw, marker, []))
+        with joblib.parallel_config(backend="dask"):
+            found = run_study(design, n_jobs=-1, **settings)
+        assert marker.exists()
+        assert len(workers - set(client.run(os.getpid).values())) == 1
+    assert found.feasible.equals(run_study(LINEAR, **settings).feasible)
+
+
+def _with_groups(rng, n):
+    data, errors = scenario(1).draw(rng, n)
+    return data.assign(g=np.arange(n) // 2), errors
+
+
+@pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
+@pytest.mark.parametrize("method", ["el", "cue", "gmm"])
+@pytest.mark.parametrize(
+    ("formula", "n", "options"),
+    [
+        ("asinh(theta*y)/theta ~ x | poly(x, 3)", 100, {"params": {"theta": 0.1}}),
+        ("asinh(theta*y)/theta ~ x | poly(x, 2)", 400, {"params": {"theta": 0.1}}),
+        ("asinh(0.08*y)/0.08 ~ x | poly(x, 3)", 300, {"groups": "g"}),
+        ("asinh(0.08*y)/0.08 ~ x | poly(x, 2)", 300, {"smooth": 1}),
+        ("asinh(0.08*y)/0.08 ~ x | poly(x, 2)", 300, {"quantile": 0.5}),
+    ],
+)
+def test_draws_solved_together_are_the_public_fits(formula, n, options, method, monkeypatch):
+    design = dataclasses.replace(scenario(1), formula=formula, options=options)
+    frames = [_with_groups(np.random.default_rng(seed), n)[0] for seed in range(12)]
+    samples, singles = Samples({i: build(design, data) for i, data in enumerate(frames)}), []
+    singly = samples.singly
+    monkeypatch.setattr(
+        samples, "singly", lambda rest, *more: singly(singles.extend(rest) or rest, *more)
+    )
+    count = len(samples.models[0].problem.names)
+    found = samples.fit(read_method(method, False, "robust", 100, 1e-9), count)
+    assert len(found) == 12
+    assert len(singles) <= 4
+    for number, residuals, probs in found:
+        result = GELModel(formula, frames[number], **options).fit(method)
+        assert_close(residuals, result.resid, atol=1e-4)
+        assert_close(probs[1], result.implied_probs, atol=1e-6)
+
+
+def test_report_counts_every_cell():
+    study = run_study(scenario(1), [100], 5)
+    fitted = published.feasible_beside_paper(study)
+    matches = ((fitted.mise_ratio - fitted.paper_mise).abs() <= 0.06).sum()
+    row = re.search(r"\| all \| (.*) \|", published.report(study))[1].split(" | ")
+    assert row[:2] == ["26", str(matches)]
+    assert sum(map(int, row[1:])) == 26
 
 
 def test_command_line(tmp_path, capsys):

@@ -82,3 +82,14 @@ def test_continuous_values_at_any_location_and_bandwidth(size, centre, bandwidth
 def test_unknown_kernels(name, order, message):
     with pytest.raises(InputError, match=message):
         get_kernel(name, order)
+
+
+@pytest.mark.parametrize("derivative", [-1, 0, 1])
+@pytest.mark.parametrize("count", [2, 15])
+def test_a_batch_of_samples_equals_the_direct_sums(derivative, count):
+    rng, kernel = np.random.default_rng(0), get_kernel()
+    values, weights = rng.standard_cauchy((count, 80)), rng.normal(size=(count, 2, 80))
+    points = np.append(rng.normal(0, 4, 60), [-1e4, 1e4])
+    terms = kernel((points - values[..., None]) / 0.3, derivative) / 0.3 ** (derivative + 1)
+    found = kernel_sum(values, weights, points, kernel, 0.3, derivative)
+    assert np.abs(found - weights @ terms).max() < 1e-7
