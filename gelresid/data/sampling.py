@@ -88,8 +88,8 @@ class Sampling:
     @cached_property
     def base_probs(self) -> FloatArray:
         """Give the rows' probabilities before the moment conditions tilt them."""
-        weights = np.ones(self.n_rows) if self.row_weights is None else self.row_weights
-        return weights / weights.sum()
+        weights = self.row_weights
+        return np.full(self.n_rows, 1 / self.n_rows) if weights is None else weights / weights.sum()
 
     @property
     def window(self) -> float:

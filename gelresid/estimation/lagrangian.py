@@ -3,19 +3,20 @@
 Every array may have a leading batch axis, with one entry for each sample. A single sample has none.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gelresid.estimation.carriers import Carrier, Terms
+from gelresid.estimation.carriers import Carrier, CressieRead, Terms
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
 # A Newton decrement, in the units of the test statistic, after which one step reaches rounding.
 EXACT = 1e-14
-_LONGEST, _TRIALS = 4.0, 8
+_MANY, _FOLD = 1_500, 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,19 @@ class Quadratic:
     def terms(self, v: FloatArray) -> Terms:
         """Give the part of that which is a sum over the units, and minus its two derivatives."""
         return -v, np.ones_like(v), np.zeros_like(v)
+
+
+def _summed_terms(carrier: Carrier | Quadratic, v: FloatArray) -> Terms:
+    """Give a carrier's terms, with its values summed over the units."""
+    if v.shape[-1] < _MANY or type(carrier) is not CressieRead or carrier.gamma != -1:
+        rho, first, second = carrier.terms(v)
+        return rho.sum(axis=-1), first, second
+    # Logarithms would take most of EL's time, so one is taken for the product of a few units.
+    base, whole = 1 - v, v.shape[-1] // _FOLD * _FOLD
+    products = base[..., :whole].reshape(*v.shape[:-1], _FOLD, -1).prod(axis=-2)
+    value = np.log(products).sum(axis=-1) + np.log(base[..., whole:]).sum(axis=-1)
+    first = np.reciprocal(base, out=base)
+    return value, first, first * first
 
 
 class Weights:
@@ -55,8 +69,7 @@ class Weights:
         """Give the carrier's arguments, the sum of its values and its two weights in one block."""
         v = block.project(self.multipliers)
         if self.counts is None:
-            rho, first, second = self.carrier.terms(v)
-            value = rho.sum(axis=-1)
+            value, first, second = _summed_terms(self.carrier, v)
         else:
             counts = self.counts[..., rows]
             v *= counts > 0
@@ -69,24 +82,6 @@ class Weights:
     def of(self, rows: slice, block: Evaluated) -> tuple[FloatArray, ...]:
         """Give the two weights in one block."""
         return self._kept or self.evaluate(rows, block)[2:]
-
-    def best_length(self, step: FloatArray) -> float:
-        """Find, in one sample, nearly the multiple of a step in the multipliers that gains most."""
-        v, change = self.units.project(self.multipliers), self.units.project(step)
-        if self.counts is not None:
-            v, change = v * (self.counts > 0), change * (self.counts > 0)
-        pull = change if self.counts is None else change * self.counts
-        rates = [(change / (end - v)).max() for end in self.carrier.domain if np.isfinite(end)]
-        low, high = 0.0, 1 / max(*rates, 1 / _LONGEST, 0.0)
-        length = min(1.0, 0.9 * high)
-        for _ in range(_TRIALS):
-            _, first, second = self.carrier.terms(v + length * change)
-            slope, bend = -(first @ pull), (second * change) @ pull
-            if slope**2 < 0.05 * bend:
-                return length
-            low, high = (length, high) if slope > 0 else (low, length)
-            length = aim if low < (aim := length + slope / bend) < high else (low + high) / 2
-        return low or length
 
     @cached_property
     def tilt(self) -> FloatArray:
@@ -173,6 +168,19 @@ def _added(totals: list[FloatArray], terms: tuple[FloatArray, ...]) -> list[Floa
     return [a + b for a, b in zip(totals, terms, strict=True)] if totals else list(terms)
 
 
+def at_zero(weights: Weights, jointly: bool) -> Lagrangian:
+    """Expand one sample at zero multipliers, where every carrier's weights are the counts."""
+    sums, zero = list[FloatArray](), np.zeros(())[()]
+    for rows, block in weights.units.blocks():
+        counts = np.ones(block.size) if weights.counts is None else weights.counts[rows]
+        jacobian = (block.jacobian(counts),) if jointly else ()
+        sums = _added(sums, (block.total(counts), block.cross(counts), *jacobian))
+    total, omega, *mixed = sums
+    count = mixed[0].shape[1] if jointly else 0
+    terms = [np.zeros(count), *mixed, np.zeros((count, count))] if jointly else []
+    return _stepped(weights, (zero, total, omega), (zero, zero), terms)
+
+
 def expand(weights: Weights, jointly: bool = False, like: Lagrangian | None = None) -> Lagrangian:
     """Make one pass over the units; ``jointly`` also takes the sums that the parameters need.
 
@@ -192,9 +200,19 @@ def expand(weights: Weights, jointly: bool = False, like: Lagrangian | None = No
         elif jointly:
             terms = _added(terms, (block.score(weights.multipliers, first),))
     assert extremes is not None
-    (value, total, omega), (low, high) = sums, weights.carrier.domain
     if like is not None:
-        omega, terms = like.omega, terms + like.parameter_terms[1:]
+        sums[2], terms = like.omega, terms + like.parameter_terms[1:]
+    return _stepped(weights, sums, extremes, terms)
+
+
+def _stepped(
+    weights: Weights,
+    sums: Sequence[FloatArray],
+    extremes: tuple[FloatArray, FloatArray],
+    terms: list[FloatArray],
+) -> Lagrangian:
+    """Find Newton's step in the multipliers from the sums of a pass."""
+    (value, total, omega), (low, high) = sums, weights.carrier.domain
     if isinstance(weights.carrier, Quadratic):
         pull = batches.total(omega := weights.carrier.omega, weights.multipliers)
         value, total = value - batches.dot(pull, weights.multipliers) / 2, total + pull

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.carriers import Carrier
-from gelresid.estimation.lagrangian import EXACT, Lagrangian, Quadratic, Weights, expand
+from gelresid.estimation.guarded import best_length, guarded_step
+from gelresid.estimation.lagrangian import EXACT, Lagrangian, Quadratic, Weights, at_zero, expand
 from gelresid.estimation.steering import Steering
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import linalg
@@ -25,6 +26,8 @@ from gelresid.numerics.progress import shown
 _MOST_PASSES = 600
 # On so many units, a joint step with a smaller decrement leaves the second derivatives as they are.
 _LONG, _UNCHANGED = 10_000, 1e-3
+# There, steps are guarded from a decrement of this share of the units down to this one.
+_FAR, _NEARLY = 0.03, 0.1
 _SHORTEST = 0.5**40
 _NO_PARAMETERS = np.zeros(0)
 
@@ -97,7 +100,9 @@ def find_saddles(
         point = base + length[..., None] * stride
         params = point[..., width:]
         weights = Weights(moments(params, members), counts, carrier, point[..., :width])
-        state = expand(weights, jointly, like)
+        long = not shape and weights.units.size >= _LONG
+        fresh = long and not number and not start[0].any() and isinstance(carrier, Carrier)
+        state = at_zero(weights, jointly) if fresh else expand(weights, jointly, like)
         accepted = state.value >= floor + length * gain
         # Multipliers that put every unit on one side of zero prove that zero is outside the hull.
         outside: Any = (state.highest <= 0) & (state.value > 0.1) if carrier.positive else np.False_
@@ -120,24 +125,25 @@ def find_saddles(
             return
         base, stride = choose(accepted, point, base), choose(accepted, step, stride)
         length = choose(~accepted, length * (0.5 if number else 0.0), 1.0)
-        if jointly and not shape and weights.units.size >= _LONG:
-            like = state if accepted and decrement < min(_UNCHANGED, 1e-3 * previous) else None
-        # A pass over many moments costs far more than a search along one line.
-        guarded = guarded or (
-            not jointly and not shape and not accepted and weights.units.size >= _LONG
-        )
-        if guarded and (not accepted or decrement > 1):
-            origin = Weights(weights.units, counts, carrier, base[:width])
-            best = origin.best_length(stride[:width])
-            length = np.array(best if accepted or not number else min(best, float(length)))
+        rise = state.decrement
+        if long:
+            overshot = not accepted and number > 0
+            if jointly and overshot:
+                return
+            if jointly:
+                like = state if accepted and decrement < min(_UNCHANGED, 1e-3 * previous) else None
+            elif not accepted:
+                origin, guarded = Weights(weights.units, counts, carrier, base[:width]), True
+                best = best_length(origin, stride[:width])
+                length = np.array(min(best, float(length)) if overshot else best)
+            elif decrement > (_NEARLY if guarded else _FAR * weights.units.size):
+                stride[:width], guarded = guarded_step(state), True
+                rise = stride[:width] @ state.omega @ state.step
         previous = choose(accepted, decrement, previous)
         # A step in the multipliers alone must raise the sum, unless the rise is lost in rounding.
         # A joint step raises it in some directions and lowers it in others.
         lowest = choose(~moving, state.value - 1e-6 * (state.decrement <= 1e-6), -np.inf)
-        floor, gain = (
-            choose(accepted, lowest, floor),
-            choose(accepted, 1e-4 * state.decrement, gain),
-        )
+        floor, gain = (choose(accepted, lowest, floor), choose(accepted, 1e-4 * rise, gain))
         if some(finished):
             left = ~finished
             members, base, stride, length = members[left], base[left], stride[left], length[left]

@@ -17,6 +17,8 @@ from gelresid.numerics.threads import one_blas_thread
 
 # A side that is still not rejected this many standard errors out is taken as unbounded.
 FARTHEST = 1e6
+# An end is found to so many standard errors.
+_CLOSE = 1e-10
 
 
 class Inversion:
@@ -103,17 +105,27 @@ class Inversion:
 
         None means that other starts change the verdict at one of the two values.
         """
+        latest = (np.nan, np.nan)
 
         def excess(value: float, thorough: bool) -> float:
             statistic = min(self.measure(value, thorough)[0], 1e3 * self.critical)
             return float(np.sqrt(max(statistic, 0.0)) - np.sqrt(self.critical))
+
+        def excess_or_zero(value: float, thorough: bool) -> float:
+            """Spare Brent's method the fits that would only close its bracket."""
+            nonlocal latest
+            (before, then), latest = latest, (value, now := excess(value, thorough))
+            short = abs(now * (value - before)) < _CLOSE * self.scale * abs(now - then)
+            return 0.0 if short and abs(now) < 1e-8 else now
 
         for thorough in (False, True):
             if not excess(inside, thorough) <= 0 < excess(outside, thorough):
                 if thorough:
                     return None
                 continue
-            root = optimize.brentq(excess, inside, outside, (thorough,), 1e-10 * self.scale, 1e-13)
+            root = optimize.brentq(
+                excess_or_zero, inside, outside, (thorough,), _CLOSE * self.scale, 1e-13
+            )
             if abs(self.measure(root, thorough=True)[0] - self.critical) < 1e-6 * self.critical:
                 return float(root), True
         return float(root), False

@@ -6,6 +6,7 @@ import numpy as np
 
 from gelresid.estimation import starts, surface
 from gelresid.estimation.criteria import Criterion
+from gelresid.estimation.doubt import doubtful
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
 from gelresid.estimation.reduced_form import LARGE
@@ -165,7 +166,9 @@ class Path:
             candidates = starts.starts_from(problem, region, self.fit.params)
         if known is None or not problem.affine:
             candidates += starts.first_starts(problem, region, {})
-        if known is not None and region.n_free:
+        # In doubt, the search tries a linear model's least squares itself.
+        left = problem.affine and doubtful(known, self.criterion, region)
+        if known is not None and region.n_free and not left:
             setup = (self.criterion, region, candidates[0])
             other = (
                 step_jointly(*setup, self.method.maxiter, self.method.tol)

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from gelresid.numerics import batches, linalg
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import FloatArray, IntArray
 
 WHOLE = slice(None)
 
@@ -45,6 +45,10 @@ class Evaluated(ABC):
     def project(self, multipliers: FloatArray) -> FloatArray:
         """Combine each row's moments."""
         return batches.combine(multipliers, self.values)
+
+    def take(self, rows: IntArray) -> FloatArray:
+        """Give the moments of a few rows, in a single sample."""
+        return self.values[:, rows]
 
     def total(self, weights: FloatArray) -> FloatArray:
         """Sum the moments with weights."""
@@ -94,6 +98,9 @@ class Scaled(Evaluated):
 
     def project(self, multipliers: FloatArray) -> FloatArray:
         return self.inner.project(multipliers) * self.scales
+
+    def take(self, rows: IntArray) -> FloatArray:
+        return self.inner.take(rows) * self.scales[rows]
 
     def total(self, weights: FloatArray) -> FloatArray:
         return self.inner.total(weights * self.scales)

@@ -10,7 +10,7 @@ from gelresid.data.sampling import Sampling
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
 from gelresid.moments.evaluated import Evaluated, Mapped, Rebased, Scaled, Stacked
-from gelresid.moments.products import Product
+from gelresid.moments.products import PooledClusters, PooledProduct, Product
 from gelresid.moments.stages import Stage, order_stages
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
@@ -85,12 +85,14 @@ class Problem:
         sampling = self.sampling
         if sampling.by_row and sampling.weights is not None:
             return Scaled(rows, sampling.weights)
+        if isinstance(rows, PooledProduct) and sampling.clustered:
+            return PooledClusters(rows, sampling)
         return Mapped(rows, sampling) if sampling.mapped else rows
 
     @property
     def sizeable(self) -> bool:
         """Tell whether BLAS would slow this model's small matrices by using threads."""
-        return len(self.names) + len(self.parameters.names) > 24
+        return len(self.names) + len(self.parameters.names) > 24 or self.sampling.n_rows > 5_000
 
     @property
     def instrumental(self) -> bool:

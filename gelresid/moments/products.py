@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gelresid.moments.evaluated import WHOLE, Evaluated
+from gelresid.data.sampling import Sampling
+from gelresid.moments.evaluated import WHOLE, Evaluated, Mapped
 from gelresid.numerics import batches, linalg
-from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, row_blocks
+from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, IntArray, row_blocks
 from gelresid.numerics.pooled import Pooled
 
 
@@ -41,6 +42,9 @@ class Product(Evaluated):
 
     def project(self, multipliers: FloatArray) -> FloatArray:
         return self.index(multipliers) * self.residual
+
+    def take(self, rows: IntArray) -> FloatArray:
+        return self.instruments[:, rows] * self.residual[rows]
 
     def total(self, weights: FloatArray) -> FloatArray:
         return batches.total(self.instruments, weights * self.residual)
@@ -118,6 +122,16 @@ class PooledProduct(Product):
             return self._instruments.cross_dense(self.gradient, weights)
         return self._instruments.cross(self._gradient, weights)
 
+    def values_in(self, clusters: Sampling) -> FloatArray:
+        """Sum the moments within clusters."""
+        return self._instruments.summed(clusters.matrix, self.residual)
+
+    def slopes_in(self, clusters: Sampling, multipliers: FloatArray) -> FloatArray:
+        """Sum the slopes within clusters."""
+        if self._gradient is None:
+            return clusters.to_units(self.slopes(multipliers))
+        return self._gradient.summed(clusters.matrix, self.index(multipliers))
+
     def gradient_total(self, weights: FloatArray) -> FloatArray:
         return self._gradient.total(weights) if self._gradient else self.gradient @ weights
 
@@ -128,3 +142,17 @@ class PooledProduct(Product):
 
     def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
         return [(WHOLE, self)]
+
+
+class PooledClusters(Mapped):
+    """Such moments summed within clusters, without an array of every row's."""
+
+    inner: PooledProduct
+    mapping: Sampling
+
+    @cached_property
+    def values(self) -> FloatArray:
+        return self.inner.values_in(self.mapping)
+
+    def slopes(self, multipliers: FloatArray) -> FloatArray:
+        return self.inner.slopes_in(self.mapping, multipliers)

@@ -4,9 +4,11 @@ A sum of weighted products then takes a few passes over the rows, however many v
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray, IntArray, row_blocks
@@ -14,6 +16,8 @@ from gelresid.numerics.arrays import FloatArray, IntArray, row_blocks
 # Pooling pays with at least so many variables and numbers, and so many rows to a cell.
 _FEWEST_VARIABLES, _FEWEST_NUMBERS, _ROWS_A_CELL = 12, 200_000, 10
 _SAMPLED_ROWS = 500
+# A dense product is quicker than a sparse one until it has so many times as many entries.
+_DENSER = 8
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,18 @@ class Pooled:
         """Sum the weighted outer products with any variables."""
         sums = [self.total(weights * variable) for variable in variables]
         return np.reshape(sums, (len(variables), len(self.table))).T
+
+    def summed(self, matrix: Any, weights: FloatArray) -> FloatArray:
+        """Multiply the weighted variables by a sparse matrix, which has a row for each group."""
+        layout = (matrix.data * weights.take(matrix.indices), matrix.indices, matrix.indptr)
+        by_row = sparse.csr_array(layout, matrix.shape)
+        shape = (matrix.shape[0], self.table.shape[1])
+        by_cell = sparse.csr_array((by_row.data, self.cells.take(by_row.indices), layout[2]), shape)
+        if shape[0] * shape[1] < _DENSER * len(weights):
+            sums = self.table @ by_cell.toarray().T
+        else:
+            sums = np.ascontiguousarray((by_cell @ self.table.T).T)
+        return sums + self.loadings @ (by_row @ self.rest.T).T if len(self.rest) else sums
 
     def squares(self, matrix: FloatArray) -> FloatArray:
         """Give a symmetric quadratic form in each row's variables."""
