@@ -1,17 +1,25 @@
 """Moving averages over time, at a cost that does not grow with their width."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from gelresid.data.serial import Smoothing
-from gelresid.numerics.arrays import CACHE_CELLS, FloatArray
+from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, frozen
 from gelresid.numerics.progress import shown
 
 _BAND_CELLS = 1_000_000
+# Up to so many periods, one product with a full matrix is quicker than any running sum.
+_SHORT = 320
+
+
+@lru_cache(maxsize=4)
+def _dense(smoothing: Smoothing, size: int) -> FloatArray:
+    """Give the map as a matrix with a column for each window."""
+    return frozen(linalg.convolution_matrix(smoothing.taps(), size, "valid").T)
 
 
 def _box_sums(values: FloatArray, length: int) -> FloatArray:
@@ -50,6 +58,8 @@ class Windows:
 
     def forward(self, series: FloatArray) -> FloatArray:
         """Average along the last axis."""
+        if series.shape[-1] <= _SHORT:
+            return series @ _dense(self.smoothing, series.shape[-1])
         extra = len(self.taps) - 1
         size, step = series.shape[-1] - extra, max(CACHE_CELLS // 4, 8 * extra)
         if size <= step or not series.size:
@@ -64,6 +74,8 @@ class Windows:
     def backward(self, weights: FloatArray) -> FloatArray:
         """Spread weights on the windows over the periods in them."""
         extra = len(self.taps) - 1
+        if (size := weights.shape[-1] + extra) <= _SHORT:
+            return weights @ _dense(self.smoothing, size).T
         padded = np.zeros((*weights.shape[:-1], weights.shape[-1] + 2 * extra))
         padded[..., extra : padded.shape[-1] - extra] = weights
         return self.forward(padded)

@@ -8,7 +8,7 @@ import numpy as np
 from gelresid.data.sampling import Adjustment
 from gelresid.estimation.carriers import CUE, Carrier
 from gelresid.estimation.criteria import Profile
-from gelresid.estimation.doubt import may_have_rivals, prone_to_close_minima
+from gelresid.estimation.doubt import SHALLOW, may_have_rivals, prone_to_close_minima
 from gelresid.estimation.lagrangian import Lagrangian, Quadratic
 from gelresid.estimation.method import Method
 from gelresid.estimation.region import Region
@@ -26,7 +26,9 @@ Moments = Callable[[FloatArray, IntArray], Evaluated]
 _PASSES = 60
 # A parameter is all but flat if its information is under this share of its curvature.
 _FLAT = 1e-3
-_LINEAR, _NONLINEAR = 0.2, 0.01
+# The least curvature of a linear model's minimum, and the most standard errors of a run's length
+# beyond the usual.
+_LINEAR, _FAR = 0.2, 5.0
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,15 @@ class Minima:
             clear[number] = region.slack(self.params[number]).min() > 0
         return clear
 
+    def undoubted(self, problem: Problem, region: Region, origin: FloatArray) -> BoolArray:
+        """Mark the minima that a single run from ``origin`` would surely have reached too.
 
-def least_curvature(problem: Problem) -> float:
-    """Give the curvature below which a minimum is left to the full search.
-
-    A linear model's is the higher, as its run may be on the way to a minimum beyond infinity.
-    """
-    return _LINEAR if problem.affine else _NONLINEAR
+        Where the criterion is shallow, or the run went far, the route may decide among rivals.
+        """
+        gaps = self.params - origin
+        squares = batches.dot(gaps, batches.total(self.information, gaps))
+        near = squares < (_FAR + np.sqrt(region.n_free)) ** 2 * problem.sampling.overlap
+        return near & self.clear(region, _LINEAR if problem.affine else SHALLOW)
 
 
 def _has_full_rank(state: Lagrangian, solved: BoolArray) -> BoolArray:

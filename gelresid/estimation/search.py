@@ -14,7 +14,7 @@ from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.doubt import doubtful, is_like_cue, is_sparse, prone_to_close_minima
 from gelresid.estimation.feasibility import by_mirroring, towards_hull
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
+from gelresid.estimation.newton import Run, descend, metric, step_jointly
 from gelresid.estimation.normalisation import depends_on_units
 from gelresid.estimation.reduced_form import LARGE, endogenous_moves, reduced_form
 from gelresid.estimation.region import Region
@@ -262,6 +262,9 @@ def _explore_further(state: Exploration, natural: FloatArray, fresh: bool) -> No
         state.explore_all(further)
         return
     large = problem.sampling.n_units >= LARGE and not is_sparse(problem)
+    like_cue = large and is_like_cue(criterion, region, best)
+    # Where it rejects, CUE gains by inflating a few rows' errors through any coefficient.
+    large = like_cue or (large and criterion.carrier.positive)
     if large and endogenous_moves(problem, region) == 0:
         # These coefficients are so well determined that only the farthest starts leave the basin.
         # A minimum that a path led to has been checked from least squares already.
@@ -273,7 +276,7 @@ def _explore_further(state: Exploration, natural: FloatArray, fresh: bool) -> No
         for start in form.minima(best.point.params, large):
             state.explore(start, rescue=not is_sparse(problem))
         if large:
-            further = iter([] if is_like_cue(criterion, region, best) else form.spread())
+            further = iter([] if like_cue else form.spread())
         state.explore_all(further, scanned=True)
 
 
@@ -295,35 +298,6 @@ def _resolve_doubt(state: Exploration, starts: Sequence[FloatArray], fresh: bool
                 break
     if state.best is None and not problem.instrumental:
         state.seek_hull(starts[-1])
-
-
-@np.errstate(all="ignore")
-def other_branches(
-    criterion: Criterion, region: Region, params: FloatArray, method: Method
-) -> list[FloatArray]:
-    """List the minima on a region's curves that a resample might well prefer to a known one."""
-    if not region.curves or (known := attempt(criterion, region, params, method)) is None:
-        return []
-    state = Exploration(criterion, region, method, known)
-    state.seek_branches(params)
-    gauge, found = gauge_of(criterion.expand(known.point)), [known.point.params]
-    ceiling = known.point.value + DECISIVE * criterion.problem.sampling.overlap
-    for run in state.runs:
-        if run is not None and run.converged and run.point.value < ceiling:
-            gaps = [run.point.params - old for old in found]
-            found += [run.point.params] * all(gap @ gauge @ gap > ROUGH for gap in gaps)
-    return found[1:]
-
-
-def attempt_each(
-    criterion: Criterion, region: Region, starts: Sequence[FloatArray], method: Method
-) -> Run | None:
-    """Minimise from each of some starts, and keep the best run."""
-    best = None
-    for start in starts:
-        run = attempt(criterion, region, start, method)
-        best = run if better(run, best) else best
-    return best
 
 
 @np.errstate(all="ignore")

@@ -8,8 +8,8 @@ from scipy import special
 
 from gelresid import checks
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.refits import other_branches
 from gelresid.estimation.region import Region
-from gelresid.estimation.search import other_branches
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELWarning, InputError, warn
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.inference.wild_minima import FINE, Rivals, WildMinima, wild_minima

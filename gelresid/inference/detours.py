@@ -34,6 +34,12 @@ def _is_extreme(inversion: Inversion, value: float, side: float) -> bool:
     return bool(rest <= _LEVEL * inversion.scale)
 
 
+def is_off_range(inversion: Inversion, value: float, side: int) -> bool:
+    """Tell whether no parameters give a value; at the range's very end, rounding would decide."""
+    further = value + side * _LEVEL * inversion.scale
+    return not (inversion.reaches(value) and inversion.reaches(further))
+
+
 def towards_edge(inversion: Inversion, inside: float, beyond: float) -> tuple[float, bool]:
     """Approach a value that no parameters give, as far as a rejected one or the last there is.
 

@@ -45,7 +45,7 @@ def _endpoint(inversion: Inversion, side: int) -> float:
             distance *= 1.5 if distance < 30 else 4.0
         statistic, slope = inversion.measure(value)
         rejected = statistic > inversion.critical
-        if statistic == np.inf and not inversion.reaches(value):
+        if statistic == np.inf and detours.is_off_range(inversion, value, side):
             value, rejected = detours.towards_edge(inversion, inside, value)
             if not rejected:
                 inversion.limits = (

@@ -10,7 +10,7 @@ import numpy as np
 from gelresid import checks
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.batches import Minima, can_batch, least_curvature, second_step, solve_batch
+from gelresid.estimation.batches import Minima, can_batch, second_step, solve_batch
 from gelresid.estimation.carriers import EL, Carrier
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.estimate import first_step_of
@@ -18,9 +18,10 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.lagrangian import Quadratic
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
+from gelresid.estimation.refits import attempt_each, other_branches
 from gelresid.estimation.region import Region
 from gelresid.estimation.saddle import solve_multipliers
-from gelresid.estimation.search import attempt_each, other_branches, search
+from gelresid.estimation.search import search
 from gelresid.estimation.standardised import Standardised, descend_standardised, standardise
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
 from gelresid.moments.evaluated import Evaluated
@@ -30,6 +31,7 @@ from gelresid.moments.resamples import Resamples
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.parallel import Seed, repeat
+from gelresid.numerics.progress import shown
 
 _CELLS_A_PIECE = 60_000
 # The parameters, the multipliers and the criterion, of one resample or of each.
@@ -198,10 +200,8 @@ def _refit_together(
 ) -> FloatArray:
     """Fit resamples at once, record the plain minima, and give starts for the rest."""
     minima, region = _solve_together(fit, batch, counts, reweigh), fit.region
-    clear, curved = (
-        minima.clear(region, least_curvature(fit.problem)),
-        flatness.nonlinear_parameters(fit.criterion, region),
-    )
+    clear = minima.undoubted(_on_resample(fit, counts[0]), region, batch.moments.params)
+    curved = flatness.nonlinear_parameters(fit.criterion, region)
     plain = clear & ~minima.flat[:, curved].any(axis=1)
     if batch.block is not None:
         for i in np.flatnonzero(plain):
@@ -251,9 +251,9 @@ def refit_all(
             if fit.region.curves
             else []
         )
-        for row in np.flatnonzero(np.isnan(out.statistics[:, 0])):
+        for row in shown(np.flatnonzero(np.isnan(out.statistics[:, 0])).tolist(), "resamples"):
             with contextlib.suppress(GELError):
-                _refit(out, int(row), fit, counts[row], reweigh, [starts[row], *rivals])
+                _refit(out, row, fit, counts[row], reweigh, [starts[row], *rivals])
     return out
 
 

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from gelresid.estimation.batches import can_batch, least_curvature, second_step, solve_batch
+from gelresid.estimation.batches import can_batch, second_step, solve_batch
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.lagrangian import Quadratic
+from gelresid.estimation.refits import attempt_each
 from gelresid.estimation.region import Region
-from gelresid.estimation.search import attempt_each
 from gelresid.estimation.standardised import standardise, standardised_run
 from gelresid.exceptions import GELError
 from gelresid.moments.evaluated import Evaluated
@@ -23,6 +23,7 @@ from gelresid.moments.resamples import Resamples
 from gelresid.moments.wild import WildNull, WildSamples
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.numerics.progress import shown
 
 # In standard errors. The criterion is then within about its square.
 _TOLERANCE = 1e-4
@@ -99,14 +100,10 @@ def _together(
         start = own[:, :width], model.params + own[:, width:] @ (free @ np.linalg.pinv(free))
         level = method.adjustment(problem.sampling.size)
         ends = solve_batch(partial(moments, model), counts, carrier, start, free, accuracy, level)
-        clear, offsets = (
-            ends.clear(region, least_curvature(problem)),
-            np.hstack([ends.multipliers, ends.params - model.params]),
-        )
-        found.values[clear, number], found.offsets[clear, number] = (
-            ends.values[clear],
-            offsets[clear],
-        )
+        clear = ends.undoubted(problem, region, model.params)
+        offsets = np.hstack([ends.multipliers, ends.params - model.params])
+        found.values[clear, number] = ends.values[clear]
+        found.offsets[clear, number] = offsets[clear]
         if model is null.resamples:
             last[clear] = offsets[clear]
     return found
@@ -132,7 +129,7 @@ def wild_minima(
             with contextlib.suppress(GELError):
                 part = _together(fit, null, regions, (samples, chosen), starts[chosen], accuracy)
                 found.values[chosen], found.offsets[chosen] = part.values, part.offsets
-    for number in np.flatnonzero(np.isnan(found.values).any(axis=1)).tolist():
+    for number in shown(np.flatnonzero(np.isnan(found.values).any(axis=1)).tolist(), "resamples"):
         found.offsets[number] = np.nan
         with contextlib.suppress(GELError):
             problem = null.single(samples, number)

@@ -2,7 +2,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -117,6 +117,9 @@ class Instrumented(_ExpressionBlock):
     #: The same instruments, if they are mostly dummies.
     pooled: Pooled | None = field(default=None, kw_only=True)
     instrumental = True
+
+    def __getstate__(self) -> dict[str, object]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def at(self, params: FloatArray) -> Product:
         own = self._times(self.instruments, params)

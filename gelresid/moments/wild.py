@@ -108,6 +108,11 @@ class WildProblem(Problem):
 
     change: FloatArray = field(kw_only=True)
     loadings: FloatArray = field(kw_only=True)
+    kappa_gradient: FloatArray | None = field(kw_only=True)
+
+    def units(self, params: FloatArray) -> Evaluated:
+        inner = super().in_units(self.rows(params))
+        return _Flipped(inner, self.change, self.loadings, self.kappa_gradient)
 
     def in_units(self, rows: Evaluated) -> Evaluated:
         return _Flipped(super().in_units(rows), self.change, self.loadings, None)
@@ -200,7 +205,8 @@ class WildNull:
         given = {item.name: getattr(self.problem, item.name) for item in fields(Problem)}
         if samples.counts is not None:
             given["sampling"] = self.problem.sampling.resampled(samples.counts[number])
-        return WildProblem(**given, change=samples.changes(number), loadings=self.loadings)
+        given |= {"loadings": self.loadings, "kappa_gradient": self._kappa_gradient}
+        return WildProblem(**given, change=samples.changes(number))
 
     def batch(
         self, model: Resamples, samples: WildSamples, params: FloatArray, members: IntArray

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,10 +37,10 @@ def piece_sizes(total: int, most: int) -> list[int]:
     return [min(most, total - start) for start in range(0, total, most)]
 
 
-def _on_one_thread(work: Callable[..., Output], arguments: tuple[Any, ...]) -> Output:
+def _on_one_thread(work: Callable[..., Output], arguments: tuple[Any, ...], quiet: bool) -> Output:
     keep_freed_memory()
     # BLAS rounds differently on different numbers of threads, and workers are given fewer.
-    with one_blas_thread(), unshown():
+    with one_blas_thread(), unshown() if quiet else nullcontext():
         return work(*arguments)
 
 
@@ -64,11 +66,17 @@ def run_pieces(
     limits.check_count(n_jobs, limits.MAX_JOBS, "n_jobs", "Use -1 for all the workers there are.")
     if n_jobs is not None and (not checks.is_number(n_jobs) or n_jobs == 0 or n_jobs % 1):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    calls = (joblib.delayed(_on_one_thread)(work, piece) for piece in pieces)
+    # Where there are no workers, a slow piece shows its own progress.
+    quiet = not progress or joblib.effective_n_jobs(n_jobs) > 1
+    calls = (partial(_on_one_thread, work, piece, quiet) for piece in pieces)
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
-        outputs = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        outputs = parallel(joblib.delayed(call.func)(*call.args) for call in calls)
     else:
-        outputs = _in_rounds(joblib.Parallel(n_jobs=n_jobs), calls, joblib.effective_n_jobs(n_jobs))
+        # The multiprocessing backend cannot send a lambda by itself.
+        wrapped = (joblib.delayed(joblib.wrap_non_picklable_objects(call))() for call in calls)
+        workers = joblib.effective_n_jobs(n_jobs)
+        outputs = _in_rounds(joblib.Parallel(n_jobs=n_jobs), wrapped, workers)
     yield from shown(outputs, label, sizes, progress)
 
 

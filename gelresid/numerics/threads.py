@@ -33,7 +33,7 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
         return
     with _Hold.lock:
         if not _Hold.callers:
-            _Hold.limiter = _libraries().limit(limits=1)
+            _Hold.limiter = _libraries().limit(limits=1, user_api="blas")
         _Hold.callers += 1
     try:
         yield

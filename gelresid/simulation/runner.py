@@ -1,16 +1,12 @@
 """Runs a study in pieces, in parallel, and keeps each finished piece so that it can resume."""
 
-import hashlib
 import itertools
 import os
 import tempfile
-import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from types import CodeType
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from gelresid import checks, limits
@@ -18,64 +14,13 @@ from gelresid.estimation.method import read_method
 from gelresid.exceptions import InputError
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import piece_sizes, run_pieces
+from gelresid.simulation.checkpoints import piece_paths, recall, store
 from gelresid.simulation.designs import Design
 from gelresid.simulation.draws import Cell, run_draws
 from gelresid.simulation.study import Study, tabulate
-from gelresid.storage.archive import atomic
-from gelresid.version import __version__
 
 # The draws of a piece are solved together, which pays the more the smaller they are.
 _DRAWS_A_PIECE, _ROWS_A_PIECE = (100, 500), 100_000
-# Part of a checkpoint's key, so that pieces whose fits began elsewhere are not mixed with these.
-_STARTS = "each model's own"
-
-
-def _instructions(code: object) -> object:
-    """Give what a function is made of, without its place in a file or in memory."""
-    if isinstance(code, CodeType):
-        return code.co_code, code.co_names, [_instructions(part) for part in code.co_consts]
-    return sorted(map(repr, code)) if isinstance(code, frozenset) else code
-
-
-def _fingerprint(cell: Cell) -> str:
-    """Digest all that a cell's numbers depend on.
-
-    The design's functions count by their code. What they call or enclose shows in the first draw,
-    and in the moments there.
-    """
-    design, (data, errors) = cell.design, cell.sample(0)
-    settings = (design.name, design.formula, dict(design.options), cell.bandwidths)
-    own = [design.draw, *(design.functions[name] for name in sorted(design.functions))]
-    code = [_instructions(getattr(function, "__code__", None)) for function in own]
-    parts = (__version__, _STARTS, settings, code, cell.estimators, cell.seed)
-    digest = hashlib.sha256(repr(parts).encode())
-    digest.update(pd.util.hash_pandas_object(pd.DataFrame(data)).to_numpy().tobytes())
-    for values in (errors, cell.points, *cell.truth.values(), cell.probe(data)):
-        digest.update(np.asarray(values, dtype=float).tobytes())
-    return digest.hexdigest()[:20]
-
-
-def _paths(pieces: list[tuple[Cell, int, int]], folder: Path) -> list[Path | None]:
-    """Name each piece's file in a folder, which is made if need be."""
-    folder.mkdir(parents=True, exist_ok=True)
-    names = {id(cell): _fingerprint(cell) for cell, first, _ in pieces if not first}
-    return [folder / f"{names[id(cell)]}-{first}-{count}.npz" for cell, first, count in pieces]
-
-
-def _store(path: Path | None, piece: dict[str, FloatArray] | None) -> None:
-    if path is not None and piece is not None:
-        with atomic(path) as stream:
-            np.savez(stream, sums=piece["sums"], squares=piece["squares"])
-
-
-def _recall(path: Path | None) -> dict[str, FloatArray] | None:
-    if path is None:
-        return None
-    try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
-            return {name: saved[name] for name in ("sums", "squares")}
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
 
 
 def _check_counts(sizes: Sequence[int], draws: int, points: ArrayLike | None) -> None:
@@ -162,20 +107,20 @@ def _complete(
     progress: bool,
 ) -> list[dict[str, FloatArray]]:
     """Recall the pieces that are on disk, and run and store the rest."""
-    paths = [None] * len(pieces) if checkpoint is None else _paths(pieces, Path(checkpoint))
-    done = [_recall(path) for path in paths]
+    paths = [None] * len(pieces) if checkpoint is None else piece_paths(pieces, Path(checkpoint))
+    done = [recall(path) for path in paths]
     wanted = [number for number, piece in enumerate(done) if piece is None]
     work, sizes = [pieces[number] for number in wanted], [pieces[number][2] for number in wanted]
     outputs = run_pieces(run_draws, work, sizes, n_jobs=n_jobs, label="draws", progress=progress)
     try:
         for number, output in zip(wanted, outputs, strict=True):
             done[number] = output
-            _store(paths[number], output)
+            store(paths[number], output)
     except KeyboardInterrupt as interrupt:
         if checkpoint is None and any(done):
             checkpoint = tempfile.mkdtemp(prefix="gelresid-study-")
-            for path, piece in zip(_paths(pieces, Path(checkpoint)), done, strict=True):
-                _store(path, piece)
+            for path, piece in zip(piece_paths(pieces, Path(checkpoint)), done, strict=True):
+                store(path, piece)
         if checkpoint is not None:
             folder = os.fspath(checkpoint)
             interrupt.add_note(

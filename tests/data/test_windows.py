@@ -28,6 +28,6 @@ def test_maps_are_those_of_the_matrix(kernel, size, monkeypatch):
 
 
 def test_an_outlier_costs_no_digits_outside_its_windows():
-    own, series = windows.Windows(Smoothing("truncated", 3)), np.cos(np.arange(200.0))
-    spiked = np.where(np.arange(200) == 20, 1e30, series)
+    own, series = windows.Windows(Smoothing("truncated", 3)), np.cos(np.arange(900.0))
+    spiked = np.where(np.arange(900) == 20, 1e30, series)
     assert_close(own.forward(spiked)[21:], own.forward(series)[21:], 1e-15)

@@ -5,6 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
+from gelresid.estimation.criteria import Profile
+from gelresid.estimation.refits import attempt_each
+from gelresid.estimation.search import attempt
 from gelresid.inference import calibration, resampling, wild_minima
 from gelresid.simulation import scenario
 from tests import samples
@@ -118,3 +121,28 @@ def test_critical_value_is_that_of_draws_solved_in_full(kind):
         ratio = calibration.Ratio(fit, null.params, null.region)
         critical, starts = chosen.critical_value(ratio, 0.05, starts)
         assert_close(critical, calibration._with_ties(np.sort(chosen._draws(ratio))[-10]), 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
+def test_resamples_with_rival_minima_end_where_single_fits_do(monkeypatch):
+    rng = np.random.default_rng(2)
+    z, (error, noise) = rng.normal(size=(4, 100)), rng.normal(size=(2, 100))
+    data = samples.iv_frame(rng, z, error, error + noise).eval("p = exp(0.1*y)")
+    result = GELModel("boxcox(p, a) ~ x | z1 + z2 + z3 + z4", data, params={"a": 0.1}).fit()
+    together = result.bootstrap(60, seed=1)._replicates.statistics
+    monkeypatch.setattr(resampling, "batched", lambda fit: None)
+    assert_allclose(together, result.bootstrap(60, seed=1)._replicates.statistics, 1e-4, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
+def test_a_weak_linear_resample_is_taken_to_its_lowest_minimum():
+    mended = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        z, error = rng.normal(size=(6, 100)), rng.standard_t(3, 100)
+        data = samples.iv_frame(rng, z, error * np.exp(z[0]), error, strength=0.0)
+        fit = GELModel(f"y ~ 0 + x | {' + '.join(data.columns[2:])}", data).fit("cue")._fit
+        setup, start = (Profile(fit.problem, fit.method.carrier), fit.region), np.zeros(1)
+        mended += attempt(*setup, start, fit.method).point.value > fit.value + 1e-3
+        assert_close(attempt_each(*setup, [start], fit.method).point.value, fit.value, 1e-6)
+    assert mended

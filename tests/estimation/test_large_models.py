@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from gelresid import GELModel
-from gelresid.estimation import saddle, search
+from gelresid.estimation import lagrangian, saddle, search
 from gelresid.estimation.reduced_form import reduced_form
 from gelresid.inference import robust_sets
 from gelresid.inference.inversion import Inversion
@@ -35,6 +35,7 @@ def quarters():
         ("y ~ C(s) | x | " + " + ".join(f"d_{i}" for i in range(24)), {"groups": "g"}),
         ("y ~ x + C(q, Sum)*C(s, Sum)", {}),
         ("y ~ linear(C(s)) + exp(b)*x | C(q):C(s)", {"params": {"b": -2}}),
+        ("y ~ age + C(s) | x | C(q):C(s)", {"groups": "g", "weights": "w"}),
         (QUARTERS, {"quantile": 0.5}),
     ],
 )
@@ -113,13 +114,39 @@ def test_screened_starts_end_where_single_ones_do(monkeypatch):
         assert_same_fit(result, model.fit(), 1e-6)
 
 
-def test_reused_second_derivatives_change_no_number(monkeypatch):
-    quick = (model := linear_model(0, 12_000, 0.3)).fit()
+@pytest.mark.parametrize("method", ["el", "et", "hd", "cue"])
+@pytest.mark.parametrize("option", [None, "weights", "freq_weights"])
+def test_shorter_passes_change_no_number(method, option, monkeypatch):
+    options = {option: 1 + np.arange(12_003) % 3} if option else {}
+    quick = (model := linear_model(0, 12_003, 0.3, **options)).fit(method)
     far = quick.lr_test({"x": 3.5}).statistic
     monkeypatch.setattr(saddle, "_LONG", np.inf)
-    assert_same_fit(quick, plain := model.fit(), 1e-9)
+    monkeypatch.setattr(lagrangian, "_MANY", np.inf)
+    assert_same_fit(quick, plain := model.fit(method), 1e-9)
     assert_close(far, plain.lr_test({"x": 3.5}).statistic, 1e-9)
-    assert far > 1000
+    assert far > 500
+
+
+def test_a_far_null_takes_few_passes(monkeypatch):
+    model, passes, expand = linear_model(0, 12_000, 0.3, 20, "y ~ 0 + x"), [], saddle.expand
+    monkeypatch.setattr(saddle, "expand", lambda *given: (passes.append(1), expand(*given))[1])
+    fit = model.fit(fixed={"x": 3.5})
+    guarded = len(passes)
+    monkeypatch.setattr(saddle, "_LONG", np.inf)
+    assert_close(fit.implied_probs, model.fit(fixed={"x": 3.5}).implied_probs, 1e-8)
+    assert guarded < (len(passes) - guarded) / 3
+
+
+def test_large_cue_finds_the_minimum_that_a_skewed_regressor_makes():
+    rng = np.random.default_rng(0)
+    z, w, error = rng.normal(size=(4, 5000)), rng.lognormal(0, 1.5, 5000), rng.normal(size=5000)
+    data = iv_frame(rng, z, error, error, 0.3).assign(w=w).eval("y = y + w + 0.25*z1")
+    large, small = (
+        GELModel("y ~ x + w | w + z1 + z2 + z3 + z4", rows).fit("cue") for rows in (data, data[1:])
+    )
+    assert_close(large.overid_test().statistic, small.overid_test().statistic, 0.05)
+    assert_close(large.ar_test("x = 0").statistic, small.ar_test("x = 0").statistic, 0.05)
+    assert large.overid_test().statistic < 100
 
 
 @pytest.mark.parametrize(

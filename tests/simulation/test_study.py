@@ -150,11 +150,32 @@ def test_a_checkpoint_is_not_reused_for_another_function(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+def capped(values, cap):
+    return np.minimum(values, cap)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda cap: lambda y: capped(y, cap),
+        lambda cap: lambda y, most={"cap": cap}: capped(y, most["cap"]),
+        lambda cap: functools.partial(capped, cap=np.array([cap])),
+    ],
+)
+def test_a_checkpoint_sees_a_value_that_the_first_draw_does_not(function, tmp_path):
+    for cap in (1e6, 2e6, 1e6):
+        own = {"formula": "own(y) ~ x", "functions": {"own": function(cap)}}
+        design = dataclasses.replace(scenario(1), options={}, moments=(), **own)
+        run_study(design, **SMALL | {"draws": 2}, checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 @pytest.mark.usefixtures("short_pieces")
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_same_numbers_on_processes_and_on_dask(result):
     def both(jobs):
-        return run_study(LINEAR, n_jobs=jobs, **SMALL).feasible, result.bootstrap(
+        design = dataclasses.replace(LINEAR, bandwidth=lambda n, target: 0.5)
+        return run_study(design, n_jobs=jobs, **SMALL).feasible, result.bootstrap(
             600, seed=0, n_jobs=jobs
         ).params
 

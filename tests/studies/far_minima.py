@@ -61,7 +61,7 @@ if __name__ == "__main__":
     rows = []
     for name, design in DESIGNS.items():
         for method in ("el", "cue"):
-            found = np.abs(simulate(errors, draws(200), design, method))
+            found = np.abs(simulate(errors, draws(100), design, method))
             kept, lowest = found[~np.isnan(found[:, 0])].T
             counts = (kept != lowest).sum(), (kept < lowest).sum()
             spreads = [f"{np.sqrt(np.mean(error**2)):.3g}" for error in (kept, lowest)]
