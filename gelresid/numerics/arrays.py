@@ -15,7 +15,7 @@ FloatArray = NDArray[Any]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 
-CACHE_CELLS = 96_000
+CACHE_CELLS = 200_000
 
 
 def row_blocks(size: int, width: int) -> list[slice]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gelresid.numerics.arrays import CACHE_CELLS, BoolArray, FloatArray, row_blocks
+from gelresid.numerics.threads import one_blas_thread
 
 # A variable counts as dependent when less than this share of its length is its own.
 RANK_TOLERANCE = 1e-11
@@ -13,6 +14,8 @@ RANK_TOLERANCE = 1e-11
 _WELL_CONDITIONED = 1e-2
 # From so many variables on, BLAS is quicker if it knows that their product is symmetric.
 _SYMMETRY_PAYS = 64
+# Up to so many variables, each at least so long, it is quicker still to take them one at a time.
+_FEW, _LONG = 14, 4_000
 
 
 def cross(left: FloatArray, right: FloatArray, weights: FloatArray | None = None) -> FloatArray:
@@ -22,19 +25,35 @@ def cross(left: FloatArray, right: FloatArray, weights: FloatArray | None = None
     if left.size <= CACHE_CELLS:
         return _cross_block(left, right, weights)
     total = np.zeros((len(left), len(right)))
-    for rows in row_blocks(left.shape[1], len(left) + len(right)):
-        own, some = left[:, rows], None if weights is None else weights[rows]
-        total += _cross_block(own, own if right is left else right[:, rows], some)
+    with one_blas_thread(len(left) < _SYMMETRY_PAYS):
+        for rows in row_blocks(left.shape[1], len(left) + len(right)):
+            own, some = left[:, rows], None if weights is None else weights[rows]
+            total += _cross_block(own, own if right is left else right[:, rows], some)
     return total
 
 
 def _cross_block(left: FloatArray, right: FloatArray, weights: FloatArray | None) -> FloatArray:
+    if right.shape[-1] >= _LONG and len(right) <= (_FEW if right is left else _FEW // 2):
+        return _cross_by_vectors(left, right, weights)
     if weights is None:
         return left @ right.T
     if right is left and len(left) >= _SYMMETRY_PAYS and weights.min() >= 0:
         scaled = left * np.sqrt(weights)
         return scaled @ scaled.T
     return left @ (right * weights).T
+
+
+def _cross_by_vectors(
+    left: FloatArray, right: FloatArray, weights: FloatArray | None
+) -> FloatArray:
+    """Do the same for a few long variables, which a matrix product would first have to repack."""
+    total, symmetric = np.empty((len(left), len(right))), right is left
+    for number, variable in enumerate(right):
+        first = number * symmetric
+        total[first:, number] = left[first:] @ (variable if weights is None else variable * weights)
+        if symmetric:
+            total[number, first:] = total[first:, number]
+    return total
 
 
 def _cross_each(left: FloatArray, right: FloatArray, weights: FloatArray | None) -> FloatArray:

@@ -10,7 +10,7 @@ from gelresid.estimation import lagrangian, saddle, search
 from gelresid.estimation.reduced_form import reduced_form
 from gelresid.inference import robust_sets
 from gelresid.inference.inversion import Inversion
-from gelresid.numerics import pooled
+from gelresid.numerics import linalg, pooled
 from tests.compare import assert_close, assert_reopens, assert_same_fit
 from tests.samples import birth_quarter_sample, iv_frame
 
@@ -165,3 +165,14 @@ def test_guided_scan_gives_the_set_of_the_whole_grid(strength, test, monkeypatch
     critical = stats.chi2.ppf(0.95, 1 if test == "k" else 5)
     for end in filter(np.isfinite, np.ravel(guided)):
         assert_close(getattr(result, f"{test}_test")({"x": end}).statistic, critical, 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 6, 14, 15, 70])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_cross_products_are_the_same_by_every_route(count, weighted):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(count, 40_000)), rng.random((3, 40_000))
+    weights = rng.random(40_000) if weighted else None
+    for other in (left, right):
+        expected = np.einsum("in,jn->ij", left, other * (weights if weighted else 1))
+        assert_close(linalg.cross(left, other, weights), expected, atol=1e-9)
