@@ -34,8 +34,8 @@ def _first_release_gmm(data):
         return float(subprocess.check_output([sys.executable, "-c", _TIME_GMM, path], cwd=folder))
 
 
-def _fit(formula, data, method="el"):
-    return GELModel(formula, data).fit(method)
+def _fit(formula, data, method="el", **options):
+    return GELModel(formula, data, **options).fit(method)
 
 
 def _quarters_with_summary(n, states):
@@ -51,6 +51,12 @@ def many_moments():
     if (old := _first_release_gmm(data)) is not None:
         beside = f"the first release {seconds(old)}"
         yield "GMM, the same", seconds(gmm), beside, f"{gmm / old:.2f}× its time", "0.6×"
+    groups = np.arange(len(data)) % 5000
+    el, gmm = race(
+        *(partial(_fit, QUARTERS, data, m, groups=groups) for m in ("el", "gmm")), runs=2
+    )
+    beside = f"GMM {seconds(gmm)}"
+    yield "EL, the same in 5,000 clusters", seconds(el), beside, f"{el / gmm:.1f}× its time", ""
     time, peak = in_new_process(_quarters_with_summary, 330_000, 45)
     yield (
         "EL and its summary, 330,000 rows, 180 moments",
