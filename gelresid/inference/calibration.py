@@ -180,7 +180,7 @@ class Calibration:
             factor = self._bartlett_factor(ratio.of(minima.values), 1)
             return factor * float(special.chdtri(1, alpha)), minima.offsets
         minima = self._solve(ratio, (*setting, _ROUGH), every, starts)
-        rough = np.isfinite(minima.offsets.sum(axis=(1, 2)))
+        rough = np.isfinite(minima.offsets.sum(axis=2)).any(axis=1)
         while True:
             draws = ratio.of(minima.values)
             critical = float(np.sort(np.where(np.isnan(draws), np.inf, _with_ties(draws)))[-rank])

@@ -130,8 +130,11 @@ def wild_minima(
                 part = _together(fit, null, regions, (samples, chosen), starts[chosen], accuracy)
                 found.values[chosen], found.offsets[chosen] = part.values, part.offsets
     for number in shown(np.flatnonzero(np.isnan(found.values).any(axis=1)).tolist(), "resamples"):
-        found.offsets[number] = np.nan
+        # What the batch has solved stands, if its coordinates are the model's own.
+        kept = int(np.isnan(found.values[number]).argmax()) * (not fit.has_units)
+        start = null.params + (found.offsets[number, kept - 1, len(null.values) :] if kept else 0)
+        found.values[number, kept:] = found.offsets[number, kept:] = np.nan
         with contextlib.suppress(GELError):
-            problem = null.single(samples, number)
-            found.values[number] = _one_by_one(fit, problem, regions, null.params, rivals)
+            problem, rest = null.single(samples, number), (regions[kept:], start, rivals[kept:])
+            found.values[number, kept:] = _one_by_one(fit, problem, *rest)
     return found

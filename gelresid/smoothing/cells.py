@@ -9,7 +9,7 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 
 FARTHEST = 2.0**52
 _MANY_ROWS = 50_000
-_BLOCK = 32_768
+_BLOCK = 65_536
 _CORE = 1024
 # Three moments in slivers this many to a cell leave an error near 3e-8 of a kernel's peak.
 _SLIVERS = 65
