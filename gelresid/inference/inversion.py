@@ -17,7 +17,7 @@ from gelresid.numerics.threads import one_blas_thread
 
 # A side that is still not rejected this many standard errors out is taken as unbounded.
 FARTHEST = 1e6
-# An end is found to so many standard errors.
+# An end is found to this share of a standard error, or of its own size if that is less.
 _CLOSE = 1e-10
 
 
@@ -115,7 +115,8 @@ class Inversion:
             """Spare Brent's method the fits that would only close its bracket."""
             nonlocal latest
             (before, then), latest = latest, (value, now := excess(value, thorough))
-            short = abs(now * (value - before)) < _CLOSE * self.scale * abs(now - then)
+            close = _CLOSE * min(self.scale, abs(value))
+            short = abs(now * (value - before)) < close * abs(now - then)
             return 0.0 if short and abs(now) < 1e-8 else now
 
         for thorough in (False, True):
@@ -123,9 +124,8 @@ class Inversion:
                 if thorough:
                     return None
                 continue
-            root = optimize.brentq(
-                excess_or_zero, inside, outside, (thorough,), _CLOSE * self.scale, 1e-13
-            )
+            limits = {"xtol": 1e-3 * _CLOSE * self.scale, "rtol": 1e-13, "maxiter": 300}
+            root = optimize.brentq(excess_or_zero, inside, outside, (thorough,), **limits)
             if abs(self.measure(root, thorough=True)[0] - self.critical) < 1e-6 * self.critical:
                 return float(root), True
         return float(root), False

@@ -72,6 +72,8 @@ class Group:
         if self.method.family == "gmm":
             counts = np.ones((len(starts), problem.sampling.n_units))
             own = second_step(problem, moments, counts, origin, self.region)
+        # With heavy tails, CUE has minima side by side at any size.
+        bounded = self.method.family == "gel" and not carrier.positive
         return solve_batch(
             moments,
             counts,
@@ -79,7 +81,7 @@ class Group:
             origin,
             self.region.directions,
             accuracy,
-            strict=self.small,
+            strict=self.small or bounded,
             **limits,
         )
 

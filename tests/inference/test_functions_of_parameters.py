@@ -101,7 +101,7 @@ def test_weak_denominator_gives_one_ray_and_a_warning_of_the_other(top, bottom):
     assert np.isreal(low)
     with pytest.warns(IdentificationWarning, match="may be zero") as caught:
         ends = ratio.profile_conf_int()
-    np.testing.assert_allclose(ends, (high, np.inf) if bottom > 0 else (-np.inf, low), rtol=1e-6)
+    np.testing.assert_allclose(ends, (high, np.inf) if bottom > 0 else (-np.inf, low), rtol=1e-8)
     words = str(caught[0].message).split("values from ")[1].split()
     other = (-np.inf, low) if bottom > 0 else (high, np.inf)
     np.testing.assert_allclose([float(words[0]), float(words[2])], other, rtol=1e-3)

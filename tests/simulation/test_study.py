@@ -21,6 +21,7 @@ from gelresid.simulation.designs import scenario_law
 from gelresid.simulation.draws import Cell, build
 from gelresid.simulation.fits import Samples
 from tests.compare import assert_close
+from tests.studies import agreement
 
 GRID = np.linspace(-5, 5, 101)
 SMALL = {"sizes": [60], "draws": 30, "methods": ["el"], "points": GRID}
@@ -291,3 +292,8 @@ def test_bad_settings():
         scenario(4)
     with pytest.raises(InputError, match="from 2 to 5, not 9"):
         run_study(dataclasses.replace(LINEAR, moments=(9,)), **SMALL)
+
+
+def test_cue_under_heavy_tails_ends_at_the_minimum_of_a_single_fit():
+    # In three of these draws, bold steps would pass over the nearest minimum.
+    assert sum(sum(agreement.differences(run, 2, 500)) for run in (0, 3)) == 0
