@@ -27,7 +27,8 @@ def test_maps_are_those_of_the_matrix(kernel, size, monkeypatch):
     assert_close(own.squares(sparse.csr_array(shares)).toarray(), averages.T @ averages, atol=1e-13)
 
 
-def test_an_outlier_costs_no_digits_outside_its_windows():
-    own, series = windows.Windows(Smoothing("truncated", 3)), np.cos(np.arange(900.0))
-    spiked = np.where(np.arange(900) == 20, 1e30, series)
+@pytest.mark.parametrize("size", [200, 900])
+def test_an_outlier_costs_no_digits_outside_its_windows(size):
+    own, series = windows.Windows(Smoothing("truncated", 3)), np.cos(np.arange(size))
+    spiked = np.where(np.arange(size) == 20, 1e30, series)
     assert_close(own.forward(spiked)[21:], own.forward(series)[21:], 1e-15)

@@ -124,7 +124,7 @@ def test_shorter_passes_change_no_number(method, option, monkeypatch):
     monkeypatch.setattr(lagrangian, "_MANY", np.inf)
     assert_same_fit(quick, plain := model.fit(method), 1e-9)
     assert_close(far, plain.lr_test({"x": 3.5}).statistic, 1e-9)
-    assert far > 500
+    assert far > (1000 if (method, option) == ("el", None) else 500)
 
 
 def test_a_far_null_takes_few_passes(monkeypatch):
