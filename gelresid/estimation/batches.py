@@ -26,9 +26,10 @@ Moments = Callable[[FloatArray, IntArray], Evaluated]
 _PASSES = 60
 # A parameter is all but flat if its information is under this share of its curvature.
 _FLAT = 1e-3
-# The least curvature of a linear model's minimum, and the most standard errors of a run's length
-# beyond the usual.
-_LINEAR, _FAR = 0.2, 5.0
+#: With less curvature, a linear model's run may be on its way to a minimum beyond infinity.
+LINEAR_CURVATURE = 0.2
+# A run has gone far if it is so many standard errors longer than is usual.
+_FAR = 5.0
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,14 @@ class Minima:
         return clear
 
     def undoubted(self, problem: Problem, region: Region, origin: FloatArray) -> BoolArray:
-        """Mark the minima that a single run from ``origin`` would surely have reached too.
+        """Mark the minima that a single run from ``origin`` would very likely reach too.
 
         Where the criterion is shallow, or the run went far, the route may decide among rivals.
         """
         gaps = self.params - origin
         squares = batches.dot(gaps, batches.total(self.information, gaps))
         near = squares < (_FAR + np.sqrt(region.n_free)) ** 2 * problem.sampling.overlap
-        return near & self.clear(region, _LINEAR if problem.affine else SHALLOW)
+        return near & self.clear(region, LINEAR_CURVATURE if problem.affine else SHALLOW)
 
 
 def _has_full_rank(state: Lagrangian, solved: BoolArray) -> BoolArray:
@@ -192,7 +193,7 @@ def second_step(
         )
         carrier = Quadratic(squares * (spread / squares.shape[-1])[:, None, None])
     first = solve_batch(moments, counts, carrier, start, region.directions, 1e-11)
-    sure = first.clear(region, _LINEAR)
+    sure = first.clear(region, LINEAR_CURVATURE)
     if not problem.two_stage:
         rivals = may_have_rivals(first.values, False, problem, region)
         sure &= (first.values < 1e-9) | ~(rivals | prone_to_close_minima(Profile(problem, CUE)))

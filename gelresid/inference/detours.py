@@ -10,6 +10,8 @@ from gelresid.inference.inversion import FARTHEST, Inversion
 
 # In standard errors: how near an edge is approached, and the slope that counts as none there.
 _EDGE, _LEVEL = 1e-8, 1e-2
+# So many standard errors past a kink, rounding can no longer make a value seem within reach.
+_BEYOND = 1e-2
 _BISECTIONS = 30
 
 
@@ -36,7 +38,7 @@ def _is_extreme(inversion: Inversion, value: float, side: float) -> bool:
 
 def is_off_range(inversion: Inversion, value: float, side: int) -> bool:
     """Tell whether no parameters give a value; at the range's very end, rounding would decide."""
-    further = value + side * _LEVEL * inversion.scale
+    further = value + side * _BEYOND * inversion.scale
     return not (inversion.reaches(value) and inversion.reaches(further))
 
 

@@ -66,17 +66,17 @@ def run_pieces(
     limits.check_count(n_jobs, limits.MAX_JOBS, "n_jobs", "Use -1 for all the workers there are.")
     if n_jobs is not None and (not checks.is_number(n_jobs) or n_jobs == 0 or n_jobs % 1):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    workers, task = joblib.effective_n_jobs(n_jobs), _on_one_thread
     # Where there are no workers, a slow piece shows its own progress.
-    quiet = not progress or joblib.effective_n_jobs(n_jobs) > 1
-    calls = (partial(_on_one_thread, work, piece, quiet) for piece in pieces)
+    quiet = not progress or workers > 1
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-        outputs = parallel(joblib.delayed(call.func)(*call.args) for call in calls)
+        calls = (joblib.delayed(task)(work, piece, quiet) for piece in pieces)
+        outputs = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
     else:
         # The multiprocessing backend cannot send a lambda by itself.
-        wrapped = (joblib.delayed(joblib.wrap_non_picklable_objects(call))() for call in calls)
-        workers = joblib.effective_n_jobs(n_jobs)
-        outputs = _in_rounds(joblib.Parallel(n_jobs=n_jobs), wrapped, workers)
+        whole = (joblib.wrap_non_picklable_objects(partial(task, work, p, quiet)) for p in pieces)
+        calls = (joblib.delayed(call)() for call in whole)
+        outputs = _in_rounds(joblib.Parallel(n_jobs=n_jobs), calls, workers)
     yield from shown(outputs, label, sizes, progress)
 
 

@@ -1,4 +1,4 @@
-"""A study's finished pieces on disk, each under a key that changes whenever its numbers would."""
+"""A study's finished pieces on disk, each under a digest of its design and settings."""
 
 import hashlib
 import zipfile
@@ -63,9 +63,9 @@ def _contents(value: Any, depth: int = 0) -> object:
 
 
 def _fingerprint(cell: Cell) -> str:
-    """Digest all that a cell's numbers depend on.
+    """Digest what a cell's numbers depend on.
 
-    Whatever the description of a function misses still shows in the first draw and its moments.
+    What the description of a function misses may still show in the first draw and its moments.
     """
     design, (data, errors) = cell.design, cell.sample(0)
     settings = (design.name, design.formula, dict(design.options), cell.bandwidths)

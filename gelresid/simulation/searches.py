@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.estimation.batches import Minima, Moments, second_step, solve_batch
+from gelresid.estimation.batches import LINEAR_CURVATURE, Minima, Moments, second_step, solve_batch
 from gelresid.estimation.carriers import CUE, Carrier
 from gelresid.estimation.criteria import Profile
 from gelresid.estimation.doubt import SHALLOW, may_have_rivals, prone_to_close_minima
@@ -28,8 +28,8 @@ ACCURACY, _ROOT = 1e-6, 1e-7
 # A further start that is still higher after so many passes is given up. Its end is only rough, so
 # one within the margin is not known to be higher.
 _FURTHER_PASSES, _MARGIN = 30, 1e-3
-# A flatter minimum is left to a single fit. A linear model's run may be on its way past infinity.
-_LINEAR, _NONLINEAR = 0.2, 0.01
+# A nonlinear model's minimum with less curvature is left to a single fit.
+_CURVATURE = 0.01
 
 #: A sample's number, its residuals, and rows of plain and of implied probabilities.
 Fitted = tuple[int, FloatArray, FloatArray]
@@ -92,7 +92,7 @@ class Group:
         sizes = np.where(problem.parameters.start == 0, 1.0, np.abs(problem.parameters.start))
         away = minima.flat & (np.abs(minima.params) > 0.01 * sizes)
         clear, roots = (
-            minima.clear(self.region, _LINEAR if problem.affine else _NONLINEAR)
+            minima.clear(self.region, LINEAR_CURVATURE if problem.affine else _CURVATURE)
             & ~away[:, curved].any(axis=1),
             minima.values < _ROOT,
         )
