@@ -76,9 +76,10 @@ class GELModel(Card):
         Fits a panel with an effect for each unit, as Arellano and Bond or Blundell and Bond do.
         The formula is in levels, with instruments such as ``gmm(y, 2:4)``.
     quantile : float, optional
-        Fits this quantile of the left side, by the instruments times ``Phi(-resid/h) - quantile``.
+        Fits this quantile of the left side, by the instruments times a smooth step in the residual.
     quantile_bandwidth : float or "auto"
-        That ``h``, in the residual's units.
+        A number ``h``, in the residual's units, makes that step ``Phi(-resid/h) - quantile``.
+        ``"auto"`` gives each row a bandwidth, from the residuals near the quantile.
 
     Examples
     --------

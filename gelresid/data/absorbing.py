@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
 from gelresid.exceptions import ConvergenceError
@@ -58,7 +57,9 @@ class Absorber:
     def _ordered(self) -> list[tuple[IntArray, FloatArray]]:
         """Give the codes and the levels' weights, from the factor with most levels down."""
         names = sorted(self.factors, key=lambda name: -self.levels[name])
-        return [(self.factors[n], np.bincount(self.factors[n], self.weights)) for n in names]
+        sizes = {name: np.bincount(self.factors[name], self.weights) for name in names}
+        # A resample may leave a level no weight, and then any size gives it no effect.
+        return [(self.factors[name], np.where(sizes[name] > 0, sizes[name], 1.0)) for name in names]
 
     def _table(self, one: IntArray, other: IntArray) -> Any:
         weights = np.ones(len(one)) if self.weights is None else self.weights
@@ -68,19 +69,6 @@ class Absorber:
     def _tables(self) -> list[Any]:
         """Cross the first factor with each of the others."""
         return [self._table(self._ordered[0][0], codes) for codes, _ in self._ordered[1:]]
-
-    @cached_property
-    def rank(self) -> int:
-        """Count the effects; with over two factors a few more may be redundant than are found."""
-        total = sum(self.levels.values())
-        for table in self._tables:
-            # Each connected set of levels can trade a constant between the two factors.
-            size, starts = sum(table.shape), np.pad(table.indptr, (0, table.shape[1]), "edge")
-            links = sparse.csr_array(
-                (table.data, table.indices + table.shape[0], starts), (size,) * 2
-            )
-            total -= csgraph.connected_components(links, directed=False)[0]
-        return total
 
     @cached_property
     def _system(self) -> tuple[LinearOperator, FloatArray]:

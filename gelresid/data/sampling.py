@@ -91,6 +91,12 @@ class Sampling:
         weights = self.row_weights
         return np.full(self.n_rows, 1 / self.n_rows) if weights is None else weights / weights.sum()
 
+    @cached_property
+    def kish_size(self) -> float:
+        """Count the equally weighted rows whose mean would be as precise as that of these."""
+        probs = self.base_probs
+        return 1 / float(probs @ (probs if self.copies is None else probs / self.copies))
+
     @property
     def window(self) -> float:
         """Give the number of smoothed units that are worth one independent one."""
@@ -165,6 +171,11 @@ class Sampling:
             )
         return replace(self, smoothing=smoothing, windows=Windows(smoothing))
 
+    def unclustered(self) -> "Sampling":
+        """Give the map in which each row is a unit."""
+        matrix = None if self.weights is None else sparse.diags_array(self.weights).tocsr()
+        return replace(self, matrix=matrix, counts=self.copies, clustered=False)
+
     def resampled(self, counts: FloatArray) -> "Sampling":
         """Give the map of a bootstrap sample, whose units are independent draws."""
         return replace(self, counts=counts, smoothing=None, absorbed=0)
@@ -179,8 +190,7 @@ def make_sampling(
         weights /= np.average(weights, weights=copies)
     plain = Sampling(n_rows, counts=copies, copies=copies, weights=weights)
     if groups is None:
-        matrix = None if weights is None else sparse.diags_array(weights).tocsr()
-        return replace(plain, matrix=matrix)
+        return plain.unclustered()
     codes = pd.factorize(groups)[0]
     entries = np.ones(n_rows) if plain.row_weights is None else plain.row_weights
     matrix = sparse.csr_array((entries, (codes, np.arange(n_rows))))

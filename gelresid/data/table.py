@@ -11,21 +11,26 @@ from gelresid.data.panel import Panel, PanelRows, describe_crossing
 from gelresid.exceptions import DataError
 from gelresid.numerics.arrays import IntArray
 
+#: The saved format whose rules a new model follows.
+RELEASE = 4
+
 
 class Table:
     """A private frame whose rows follow each other by position, or as a ``panel`` says.
 
     ``used`` collects the names that were fetched. ``clusters`` holds any cluster labels, which a
-    lag by position should not cross. With ``legacy``, the table is read as in files of format 1.
+    lag by position should not cross. It is read by the rules of the saved format ``release``, and
+    ``legacy`` marks those of format 1.
     """
 
     def __init__(
-        self, frame: pd.DataFrame, panel: Panel | None = None, legacy: bool = False
+        self, frame: pd.DataFrame, panel: Panel | None = None, release: int = RELEASE
     ) -> None:
-        self.frame, self.panel, self.legacy = frame, panel, legacy
+        self.frame, self.panel, self.release = frame, panel, release
+        self.legacy = release == 1
         self.columns = frames.column_names(frame)
         self.levels: dict[str, list[int]] = {}
-        for position, name in enumerate([] if legacy else frame.index.names):
+        for position, name in enumerate([] if self.legacy else frame.index.names):
             if name is not None and str(name) not in self.columns:
                 self.levels.setdefault(str(name), []).append(position)
         self.used: set[str] = set()

@@ -165,7 +165,7 @@ def plain_covariance(fit: Fit) -> FloatArray:
 def excess_covariance(fit: Fit) -> FloatArray:
     """Give what the fit's ``cov_type`` adds to that, and so to whatever loads on the parameters."""
     parameters, held = fit.problem.parameters, list(fit.held)
-    if fit.method.cov_type == "robust" or fit.flat:
+    if (fit.method.cov_type == "robust" and fit.quantile_variance is None) or fit.flat:
         return np.zeros_like(parameters.basis)
     excess = fit.covariance - parameters.basis @ plain_covariance(fit) @ parameters.basis.T
     excess[held, :] = excess[:, held] = 0.0

@@ -44,9 +44,9 @@ class Target:
     @classmethod
     def of_residual(cls, fit: Fit, equation: Equation, weighted: bool) -> "Target":
         """Take an equation's residual, and warn if its distribution is not that of the errors."""
-        if (sweep := equation.sweep) and sweep.caveat:
-            warn(sweep.caveat, DataWarning)
-        target = cls.of(fit, equation.residual, equation.label, weighted)
+        if equation.caveat:
+            warn(equation.caveat, DataWarning)
+        target, sweep = cls.of(fit, equation.residual, equation.label, weighted), equation.sweep
         return replace(target, centred=True) if sweep and sweep.centred else target
 
     @classmethod

@@ -28,22 +28,26 @@ def quadratic(matrix: FloatArray, vector: FloatArray) -> FloatArray:
 class Asymptotics:
     """The mean of the moments, their Jacobian G and their uncentred variance Omega.
 
-    The parameters vary only in the span of ``directions``; with none, they are known.
+    The parameters vary only in the span of ``directions``; with none, they are known. Omega may be
+    ``singular`` only if there are as many of those as moments.
     """
 
     mean: FloatArray
     jacobian: FloatArray
     omega: FloatArray
     directions: FloatArray
+    singular: bool = False
 
     @cached_property
     def precision(self) -> FloatArray:
         """Give the inverse of Omega."""
-        return invert(self.omega)
+        return np.linalg.pinv(self.omega, 1e-12, True) if self.singular else invert(self.omega)
 
     @cached_property
     def sigma(self) -> FloatArray:
         """Give Sigma, the variance of the estimates from one unit."""
+        if self.singular:
+            return self.influence @ self.omega @ self.influence.T
         free = self.jacobian @ self.directions
         return (
             self.directions @ invert(_transposed(free) @ self.precision @ free) @ self.directions.T
@@ -52,11 +56,15 @@ class Asymptotics:
     @cached_property
     def influence(self) -> FloatArray:
         """Give H: a unit moves the estimates by minus H times its moments."""
+        if self.singular:
+            return self.directions @ np.linalg.inv(self.jacobian @ self.directions)
         return self.sigma @ _transposed(self.jacobian) @ self.precision
 
     @cached_property
     def annihilator(self) -> FloatArray:
         """Give P: a unit moves the multipliers by minus P times its moments."""
+        if self.singular:
+            return np.zeros_like(self.omega)
         return self.precision - self.precision @ self.jacobian @ self.influence
 
     def score_statistic(self, multipliers: FloatArray) -> FloatArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, identification, quantiles, starts, surface
+from gelresid.estimation import conditioning, identification, leverage, quantiles, starts, surface
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.findings import Finding
@@ -14,6 +14,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
+from gelresid.estimation.quantile_findings import describe_quantile
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.rounding import lost_on_the_way
@@ -22,25 +23,19 @@ from gelresid.estimation.valley import follow_valley
 from gelresid.estimation.verification import conclude, outside_hull
 from gelresid.estimation.wider import RandomStarts, widen
 from gelresid.exceptions import (
-    ConvergenceWarning,
     ConvexHullError,
     DataError,
-    DataWarning,
     IdentificationError,
     IdentificationWarning,
 )
 from gelresid.moments.gradient import Gradient
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import is_rough, quantile_of, require_smooth
+from gelresid.moments.quantile import quantile_of, require_smooth
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.threads import one_blas_thread
 
 _PRELIMINARY = Method("gel", CUE, tol=1e-7)
 _FAILED = "No verified minimum was found. This model"
-_MANY_MINIMA = (
-    "At so small a quantile_bandwidth an overidentified criterion has many local minima, and this "
-    "may not be the lowest. Use 'auto'."
-)
 _GMM_HAS_UNITS = (
     "Two-step GMM gives this model other estimates in other units, or from another origin, of the "
     "data, because its parameters can then rescale the moments. Use method='cue' or 'el'."
@@ -112,29 +107,48 @@ def estimate(
         require_smooth(problem, f"cov_type={method.cov_type!r}")
     try:
         with one_blas_thread(problem.sizeable):
-            prepared = _started(problem, region, given, smoothing)
-            fit, findings = _estimate(prepared, method, region, given, wider)
+            fit, findings = _solve(problem, method, region, given, smoothing, wider)
     except (ConvexHullError, DataError, IdentificationError):
         require_smooth(problem, _FAILED)
         # Once the digits are gone, a sound model can look like any kind of unsound one.
         values = problem.parameters.start.copy()
         values[list(given)] = list(given.values())
         start = region.enter(problem.parameters.to_solver(values))
-        if problem.equations:
-            identification.require_distinct(
-                problem, starts.first_starts(problem, region, given)[-1]
-            )
+        _require_distinct(problem, given)
         if lost := lost_on_the_way(Profile(problem, CUE), region, start):
             raise DataError(f"The model cannot be fitted: {lost}.") from None
         raise
     if not fit.convergence.converged:
         require_smooth(problem, _FAILED)
-    more = [Finding(_MANY_MINIMA, ConvergenceWarning)] * bool(fit.df_overid and is_rough(problem))
-    if ties := quantiles.describe_ties(problem, fit.params):
-        more.append(Finding(ties, DataWarning))
-    if more:
-        fit = replace(fit, notes=(*fit.notes, *(finding.message for finding in more)))
-    return fit, findings + more
+        _require_distinct(problem, given)
+    more = describe_quantile(fit) + leverage.describe_few_clusters(fit)
+    return fit.noting(finding.message for finding in more), findings + more
+
+
+def _require_distinct(problem: Problem, given: dict[int, float]) -> None:
+    """Refuse a system whose residuals add up to zero, as they do before any restriction."""
+    if problem.equations:
+        start = starts.first_starts(problem, read_region(problem.parameters), given)[-1]
+        identification.require_distinct(problem, start)
+
+
+def _solve(
+    problem: Problem,
+    method: Method,
+    region: Region,
+    given: dict[int, float],
+    smoothing: Smoothing | None,
+    wider: RandomStarts | None,
+) -> tuple[Fit, list[Finding]]:
+    """Search for the estimate; a root is the same whatever the clusters, so the rows find it."""
+    sampling = problem.sampling
+    if sampling.clustered and region.n_free == len(problem.names):
+        rows = replace(problem, sampling=sampling.unclustered())
+        fit, findings = _estimate(_started(rows, region, given, None), method, region, given, wider)
+        if not fit.convergence.converged or (fit.value < 1e-9 and not fit.held):
+            return replace(fit, problem=replace(fit.problem, sampling=sampling)), findings
+    problem.require_clusters(0)
+    return _estimate(_started(problem, region, given, smoothing), method, region, given, wider)
 
 
 def _estimate(

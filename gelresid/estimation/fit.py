@@ -1,6 +1,6 @@
 """The frozen record of a fit, from which every later number is computed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,11 @@ from gelresid.estimation.flatness import flat_among
 from gelresid.estimation.lagrangian import Derivatives, Weights
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import expand_within
+from gelresid.estimation.quantile_variance import QuantileVariance, quantile_variance
 from gelresid.estimation.region import Region
-from gelresid.exceptions import ConvergenceError
+from gelresid.exceptions import ConvergenceError, UnsupportedError
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import for_slopes
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -146,6 +146,12 @@ class Fit:
         df = max(smoothing.degrees_of_freedom(self.sampling.n_units), excess + 4.0)
         return df * (df - 1) / ((df - excess - 1) * (df - excess - 2))
 
+    def noting(self, notes: Iterable[str]) -> "Fit":
+        """Add to the notes, and keep all that has been computed."""
+        noted = replace(self, notes=(*self.notes, *notes))
+        vars(noted).update(vars(self) | vars(noted))
+        return noted
+
     def statistic(self, value: float) -> float:
         """Put a value of the criterion on the chi-squared scale."""
         return 2 * max(value, 0.0) / self.sampling.overlap
@@ -161,8 +167,30 @@ class Fit:
         return {}
 
     @cached_property
+    def singular(self) -> bool:
+        """Tell whether this is a just-identified fit whose clusters' moments lack rank."""
+        sampling, count = self.sampling, len(self.problem.names)
+        if not (
+            sampling.clustered
+            and self.convergence.converged
+            and 0 < count == self.directions.shape[1]
+        ):
+            return False
+        if sampling.n_units <= count:
+            return True
+        rows = self.problem.rows(self.params).squares(np.eye(count)) @ sampling.base_probs
+        least = np.linalg.eigvalsh(self.units.cross(sampling.frequencies))[0]
+        return bool(least < 1e-13 * rows * sampling.nobs)
+
+    @cached_property
     def criterion(self) -> Criterion:
         """Give the function that was minimised."""
+        if self.singular:
+            raise UnsupportedError(
+                "This needs the inverse of the moments' variance, which is singular here: there "
+                "are no more clusters than moments, or a dummy singles out a cluster. Give any "
+                "fixed effects in absorb=, or use wald_test() and conf_int()."
+            )
         return make_criterion(self.problem, self.method, self.first_step)
 
     @cached_property
@@ -240,22 +268,27 @@ class Fit:
         """Tell whether the Jacobian needs balanced weights to be free of the data's units."""
         return len(self.problem.names) != self.directions.shape[1] and self.has_units
 
+    @cached_property
+    def quantile_variance(self) -> QuantileVariance | None:
+        """Give what replaces the noisy parts of a quantile fit's sandwich."""
+        return quantile_variance(self.problem, self.params)
+
     @property
     def _smoother(self) -> Evaluated | None:
-        problem = for_slopes(self.problem)
-        return None if problem is None else problem.units(self.params)
+        return self.quantile_variance and self.quantile_variance.units
 
     @cached_property
     def plain(self) -> Asymptotics:
         """Give the matrices from plain sample averages."""
-        return asymptotics.average(
+        terms = asymptotics.average(
             self.units, self.plain_probs, self.directions, None, self.balanced, self._smoother
         )
+        return replace(terms, singular=self.singular)
 
     @cached_property
     def chosen(self) -> Asymptotics:
         """Give the matrices under the averaging that ``cov_type`` asks for."""
-        if self.method.cov_type != "implied":
+        if self.method.cov_type != "implied" or self.singular:
             return self.plain
         probs = shrink_probabilities(self.unit_probs, self.plain_probs)
         return asymptotics.average(
@@ -268,12 +301,21 @@ class Fit:
         basis = self.problem.parameters.basis
         if not self.convergence.converged:
             return np.full_like(basis, np.nan)
-        if self.method.cov_type == "misspecified":
+        # At a root all these kinds of covariance are the plain one.
+        kind = "robust" if self.singular else self.method.cov_type
+        if kind == "misspecified":
             inner = self._sandwich() * self.sampling.overlap
-        elif self.method.cov_type == "many":
+        elif kind == "many":
             inner = self._for_many_moments() * self.sampling.overlap
         else:
             inner = self.regular.chosen.sigma / self.sampling.effective_size
+        if self.quantile_variance is not None:
+            influence = self.chosen.influence
+            if kind in ("misspecified", "many"):
+                # These rest on the moments' own Jacobian, which is exchanged for the better one.
+                exchange = influence @ self.units.jacobian(self.plain_probs)
+                inner = exchange @ inner @ exchange.T
+            inner = inner + influence @ self.quantile_variance.shortfall @ influence.T
         covariance = basis @ inner @ basis.T * self.inflation
         if self.jackknife is not None:
             covariance = self.jackknife.copy()

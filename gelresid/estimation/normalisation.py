@@ -151,7 +151,8 @@ def depends_on_units(
     size, wanted = problem.sampling.n_rows, _ROWS + 2 * (len(problem.names) + len(params))
     # Steps of the golden ratio spread over sorted data without falling in with a panel's period.
     rows = np.unique((np.arange(wanted) * 0.6180339887 % 1 * size).astype(int))
-    rows, verdict = rows if size > wanted else np.arange(size), None
+    # Absorbed effects tie each row to the others, so then all are needed.
+    rows, verdict = rows if size > wanted and problem.absorber is None else np.arange(size), None
     if (moved := _neighbour(problem, region, params, directions)) is not None:
         with contextlib.suppress(GELError):
             verdict = _matrix_varies(responses(problem.parts, [params, moved], rows))

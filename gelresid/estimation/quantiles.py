@@ -1,13 +1,15 @@
 """A quantile regression's bandwidth, and the path from least squares down to it."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import stats
 
 from gelresid.estimation import identification, starts
 from gelresid.estimation.region import Region, read_region
+from gelresid.estimation.sparsity import Covariates, Sparsity, normal_reference
 from gelresid.exceptions import InputError
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import Quantile, quantile_of, with_first
+from gelresid.moments.quantile import TIED, Quantile, with_first
 from gelresid.numerics.arrays import FloatArray
 from gelresid.smoothing.sample import Sample, distinct
 
@@ -16,20 +18,10 @@ _STRIDE, _CREEP = 4.0, 1.02
 _MOST_STEPS = 80
 # In the residuals' robust standard deviations: the pilot fit's bandwidth, and the least of all.
 _PILOT, _NARROWEST = 0.4, 1e-7
-# Noise in an overidentified Jacobian passes for information, so it needs a wider bandwidth.
-_FOR_SLOPES = 3.0
-# So many rows make a tie. Residuals on a large one have no spread, and borrow from the outcome.
-_TIED, _BORROWED = 10, 0.05
-
-
-def plug_in_bandwidth(level: float, scale: float, size: float) -> float:
-    """Balance the moment's variance against its squared bias, for normal errors of some scale.
-
-    That is Kaplan and Sun's rule, but for a 1 added to the density's squared relative slope. It
-    guards against skewness, and keeps the bandwidth finite at the median.
-    """
-    z = stats.norm.ppf(level)
-    return float(scale * (np.sqrt(np.pi) * size * stats.norm.pdf(z) * (1 + z**2)) ** (-1 / 3))
+# The automatic bandwidth over the normal reference, which halves the latter's bias.
+_UNDERSMOOTHING = 0.7
+# Residuals on a large tie have no spread, and borrow this share of the outcome's.
+_BORROWED = 0.05
 
 
 def _narrowed(
@@ -41,13 +33,18 @@ def _narrowed(
     """
     (trial, last), is_square = span, region.n_free == len(problem.names)
     width, stride, drift = np.inf, _STRIDE, np.zeros(len(params))
+    # The automatic bandwidth is wide enough for the search to finish what these steps begin.
+    tol = 1e-7 if block.spreads is None else 0.3
     for _ in range(_MOST_STEPS):
         guess = params if width == np.inf else region.enter(params + drift * (trial - width))
-        moments = with_first(problem, block.at_bandwidth(trial))
-        run = starts.fixed_weight_run(moments, region, guess, 1e-7)
+        moments = with_first(problem, block.at_bandwidth(trial, spreads=block.spreads))
+        run = starts.fixed_weight_run(moments, region, guess, tol)
         if run is not None and run.converged and (run.at_root or not is_square):
             drift = (run.point.params - params) / (trial - width)
             params, width, stride = run.point.params, trial, min(stride**2, _STRIDE)
+        elif width == np.inf and block.spreads is not None and trial < _STRIDE**3 * span[0]:
+            trial *= _STRIDE
+            continue
         else:
             stride = np.sqrt(width / trial)
         if width == last or not _CREEP < stride < np.inf:
@@ -56,48 +53,37 @@ def _narrowed(
     return params
 
 
-def _least_scale(left: FloatArray, probs: FloatArray) -> float:
+def _least_scale(left: FloatArray, problem: Problem) -> float:
+    """Give a floor for the residuals' scale, if a tenth of the outcomes are tied."""
+    probs, copies = problem.sampling.base_probs, problem.sampling.copies
+    if copies is None and (np.diff(np.sort(left)) > 0).all():
+        return 0.0
     values, masses = distinct(left, probs)
-    if len(values) < 2 or masses.max() < max(0.1, _TIED * probs.min()):
+    one_row = (probs if copies is None else probs / copies).min()
+    if len(values) < 2 or masses.max() < max(0.1, TIED * one_row):
         return 0.0
     return _BORROWED * Sample.of(values, np.full(len(values), 1 / len(values)), len(values)).scale
 
 
-def describe_ties(problem: Problem, params: FloatArray) -> str | None:
-    """Warn if a few values of the outcome make up the rows that determine a quantile."""
-    if (block := quantile_of(problem)) is None or block.plug_in is None:
-        return None
-    width = np.clip(block.bandwidth or 0.0, block.plug_in / _FOR_SLOPES, block.plug_in)
-    gaps = block.residual.values(params) / width
-    if not (near := np.abs(gaps) < 3).any():
-        return None
-    left, sampling = block.left.values(params)[near], problem.sampling
-    counts = np.ones(len(gaps)) if sampling.copies is None else sampling.copies
-    values, masses = distinct(left, (sampling.base_probs * np.exp(-(gaps**2) / 2))[near])
-    shares = masses / masses.sum() * (distinct(left, counts[near])[1] >= _TIED)
-    if shares.max() < 0.25 and np.sort(shares)[-len(params) :].sum() < 0.8:
-        return None
-    return (
-        f"The outcome has ties at this quantile: {shares.max():.0%} of the weight there is on the "
-        f"value {values[shares.argmax()]:g}. Smoothing then biases the estimates, and their "
-        "standard errors and tests are not valid. Choose another quantile, or add noise that "
-        "spreads each value over the gap to the next."
-    )
-
-
-def _pilot(
+def _mean_start(
     problem: Problem, block: Quantile, region: Region, given: dict[int, float]
-) -> tuple[FloatArray, float, tuple[float, float]]:
-    """Give a fit whose bandwidth suits its residuals, that bandwidth, and their scale and count."""
-    means, sampling = with_first(problem, block.of_the_mean), problem.sampling
+) -> FloatArray:
+    means = with_first(problem, block.of_the_mean)
     if not region.curves:
         identification.require_relevant(means, region)
     params = starts.first_starts(means, region, given)[0]
     identification.require_imperfect_fit(means, params)
-    probs = sampling.base_probs
-    size = 1 / float(probs @ (probs if sampling.copies is None else probs / sampling.copies))
+    return params
+
+
+def _pilot(
+    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
+) -> tuple[FloatArray, float, float]:
+    """Give a fit whose one bandwidth suits its residuals, that bandwidth, and their scale."""
+    params = _mean_start(problem, block, region, given)
+    probs, size = problem.sampling.base_probs, problem.sampling.kish_size
     width = float(np.sqrt(probs @ block.residual.values(params) ** 2))
-    least = _least_scale(block.left.values(params), probs)
+    least = _least_scale(block.left.values(params), problem)
     scale = max(Sample.of(block.residual.values(params), probs, size).scale, least)
     # Outliers distort least squares and its residuals, so their scale is taken again.
     for _ in range(20):
@@ -106,7 +92,65 @@ def _pilot(
         scale = max(Sample.of(block.residual.values(params), probs, size).scale, least)
         if _PILOT * scale > width / 1.5:
             break
-    return params, width, (scale, size)
+    return params, width, scale
+
+
+def _shifted(
+    problem: Problem, block: Quantile, region: Region, params: FloatArray, shift: FloatArray
+) -> FloatArray:
+    """Raise a fit by a shift in each row, as nearly as a Gauss-Newton step can."""
+    moments, probs = block.of_the_mean.at(params), problem.sampling.base_probs
+    free = region.at(params).directions
+    slopes = moments.jacobian(probs) @ free
+    scale = np.linalg.norm(slopes, axis=0).clip(1e-300)
+    step = np.linalg.lstsq(slopes / scale, block.times(shift).total(probs), rcond=None)[0]
+    moved = region.enter(params - free @ (step / scale))
+    gaps = block.residual.values(moved) - moments.residual + shift
+    return moved if gaps**2 @ probs < shift**2 @ probs else params
+
+
+def _automatic(
+    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
+) -> tuple[Quantile, FloatArray, float]:
+    """Give the moments with each row's bandwidth, a pilot fit, and the pilot's bandwidth.
+
+    A row's is the normal reference for a law as dense at the quantile as its own, undersmoothed.
+    """
+    params, size = _mean_start(problem, block, region, given), problem.sampling.kish_size
+    covariates = Covariates.of(block.of_the_mean, params, problem.sampling)
+    least = _least_scale(block.left.values(params), problem)
+    sparsity = Sparsity(block.residual.values(params), block.level, covariates)
+    params = _shifted(problem, block, region, params, sparsity.quantiles)
+    # A poor fit inflates the spreads, so they are measured until they stop falling.
+    for _ in range(20):
+        before, spreads = max(sparsity.scale, least), sparsity.spreads
+        span = (_PILOT * before, _PILOT * before)
+        params = _narrowed(problem, replace(block, spreads=spreads), region, params, span)
+        sparsity = Sparsity(block.residual.values(params), block.level, covariates)
+        scale = max(sparsity.scale, least)
+        if (before * spreads < 3 * scale * sparsity.spreads).all():
+            break
+    wanted = _UNDERSMOOTHING * scale * normal_reference(block.level, size)
+    # A row in a cell of under a quarter of the sample takes the bandwidth for four times that cell.
+    spreads = sparsity.spreads * np.cbrt((covariates.leverage * size / 4).clip(1))
+    typical = float(np.exp(np.log(spreads) @ problem.sampling.base_probs))
+    chosen = block.at_bandwidth(wanted * typical, wanted * typical, True, spreads / typical)
+    return chosen, params, _PILOT * scale
+
+
+def _as_given(
+    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
+) -> tuple[Quantile, FloatArray, float]:
+    """Do the same for the user's bandwidth."""
+    assert block.bandwidth is not None
+    params, width, scale = _pilot(problem, block, region, given)
+    if block.bandwidth < _NARROWEST * scale:
+        raise InputError(
+            f"quantile_bandwidth={block.bandwidth:g} is lost in rounding beside residuals of size "
+            f"{scale:.3g}. Use {_NARROWEST * scale:.1g} or more, or 'auto'."
+        )
+    plug_in = scale * normal_reference(block.level, problem.sampling.kish_size)
+    return block.at_bandwidth(block.bandwidth, plug_in, block.bandwidth < plug_in), params, width
 
 
 def prepared(
@@ -116,19 +160,13 @@ def prepared(
     whole = read_region(problem.parameters)
     restricted = region.n_free < whole.n_free or bool(region.bounds)
     free = whole if restricted and len(problem.names) >= whole.n_free else region
-    params, width, (scale, size) = _pilot(problem, block, free, given)
-    plug_in = plug_in_bandwidth(block.level, scale, size)
-    wanted = block.bandwidth or plug_in
-    if wanted < _NARROWEST * scale:
-        raise InputError(
-            f"quantile_bandwidth={wanted:g} is lost in rounding beside residuals of size "
-            f"{scale:.3g}. Use {_NARROWEST * scale:.1g} or more, or 'auto'."
-        )
+    choose = _automatic if block.bandwidth is None else _as_given
+    chosen, params, width = choose(problem, block, free, given)
     if len(given) < len(params):
         if free is not region:
-            params, width, _ = _pilot(problem, block, region, given)
-        params = _narrowed(problem, block, region, params, (max(width / 2, wanted), wanted))
+            _, params, width = choose(problem, block, region, given)
+        assert chosen.bandwidth is not None
+        first = max(width / (2 if block.bandwidth else _STRIDE**2), chosen.bandwidth)
+        params = _narrowed(problem, chosen, region, params, (first, chosen.bandwidth))
         given = dict(enumerate(problem.parameters.basis @ params))
-    if block.bandwidth is None and len(problem.names) > whole.n_free:
-        plug_in *= _FOR_SLOPES
-    return with_first(problem, block.at_bandwidth(wanted, plug_in)), given
+    return with_first(problem, chosen), given

@@ -29,13 +29,12 @@ class Sweep:
     """How effects were taken out of an equation, which are then not known for any row.
 
     ``kind`` names such models. The fitted values are ``left`` less
-    the residual. ``caveat`` says why its distribution is not the errors', and ``centred`` that
-    the effects have the part of an estimated intercept in that distribution's variance.
+    the residual. ``centred`` says that the effects have the part of an estimated intercept in the
+    variance of the residual's distribution.
     """
 
     kind: str
     left: Differentiable
-    caveat: str | None = None
     centred: bool = False
 
 
@@ -45,6 +44,7 @@ class Equation:
 
     ``borrowed`` holds what the formula took from the user's variables, and ``own_residual`` is
     the residual function, if any, of a model given by its moments or with a ``sweep``.
+    ``caveat`` says why the residuals' distribution is not the errors'.
     A system has only the ``members`` that are its equations, and no residual of its own.
     """
 
@@ -58,6 +58,7 @@ class Equation:
     sweep: Sweep | None = None
     label: str = "residual"
     members: Mapping[str, "Equation"] = field(default_factory=dict)
+    caveat: str | None = None
 
     @property
     def own_indexes(self) -> list[LinearIndex]:

@@ -39,7 +39,7 @@ def require_row_wise(equation: Equation, tree: Node, params: FloatArray) -> None
 def new_table(equation: Equation, newdata: frames.Data) -> Table:
     """Copy new rows into a table that is read as the fitted one was."""
     fitted = equation.evaluator.table
-    return Table(frames.snapshot(newdata), fitted.panel, fitted.legacy)
+    return Table(frames.snapshot(newdata), fitted.panel, fitted.release)
 
 
 def complete_rows(equation: Equation, tree: Node, table: Table) -> Evaluator:

@@ -28,7 +28,7 @@ class Bootstrap(Card):
 
     @property
     def params(self) -> pd.DataFrame:
-        """The estimates, one row for each resample; a row of NaN is a failure."""
+        """The estimates, one row for each resample; NaN if it failed or does not determine one."""
         names = list(self._fit.problem.parameters.names)
         return pd.DataFrame(self._replicates.params, columns=names, copy=True)
 
@@ -65,12 +65,15 @@ class Bootstrap(Card):
         errors = np.sqrt(
             (basis @ fit.plain.sigma @ basis.T).diagonal().clip(0) / fit.sampling.effective_size
         )
-        errors[[*fit.region.fixed, *fit.held]] = np.nan
+        errors[[*fit.region.fixed, *fit.held, *fit.problem.cluster_effects]] = np.nan
         with np.errstate(all="ignore"):
             ratios = (draws.params[usable] - fit.estimates) / draws.errors[usable]
             # A resample whose Jacobian lacks rank has, in the limit, an infinite standard error.
             ratios = np.where(np.isfinite(ratios), ratios, 0.0)
-        tails = np.quantile(ratios, [1 - alpha / 2, alpha / 2], axis=0, method="weibull")
+        # A resample that leaves a parameter undetermined says nothing about it.
+        lost = np.isnan(draws.params[usable])
+        ratios[lost & ~lost.all(axis=0)] = np.nan
+        tails = np.nanquantile(ratios, [1 - alpha / 2, alpha / 2], axis=0, method="weibull")
         return pd.DataFrame((fit.estimates - tails * errors).T, index=list(self.params.columns))
 
     def overid_test(self, kind: str = "lr") -> HypothesisTest:

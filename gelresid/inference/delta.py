@@ -36,7 +36,8 @@ def linearise(fit: Fit, functions: Sequence[Quantity], labels: Sequence[str]) ->
     """Evaluate functions at the estimate, with their covariance to first order."""
     names, fixed = fit.problem.parameters.names, list(fit.region.fixed)
     # A held parameter counts even where the derivative in it is zero, as that of its square is.
-    held = [[names[i] for i in function.positions if i in fit.held] for function in functions]
+    without = {*fit.held, *fit.problem.cluster_effects}
+    held = [[names[i] for i in function.positions if i in without] for function in functions]
     expansions = [function.expand(fit.estimates) for function in functions]
     values = np.array([value for value, _, _ in expansions])
     gradients = np.array([gradient for _, gradient, _ in expansions])

@@ -37,21 +37,25 @@ def _left_out(fit: Fit, batch: Batch | None, first: int, count: int) -> FloatArr
 
 
 def with_jackknife(fit: Fit) -> Fit:
-    """Add the jackknife's covariance to a fit; it is NaN if any refit fails."""
+    """Add the jackknife's covariance to a fit; it is NaN for what any refit leaves unknown."""
     if not fit.convergence.converged:
         return fit
     sampling = fit.sampling
     sizes = piece_sizes(sampling.n_units, int(np.clip(_CELLS_A_PIECE // sampling.n_units, 8, 256)))
     pieces = list(zip(np.cumsum([0, *sizes[:-1]]).tolist(), sizes, strict=True))
-    work = partial(_left_out, fit, batched(fit))
+    work = partial(_left_out, fit, batched(fit, reweigh=True))
     params = np.vstack(list(run_pieces(work, pieces, sizes, n_jobs=1, label="jackknife")))
     gaps = params - fit.plain_probs @ params
-    covariance = (sampling.size - 1) * sampling.overlap * (gaps.T * fit.plain_probs) @ gaps
-    if failures := int(np.isnan(params).any(axis=1).sum()):
+    covariance = (sampling.size - 1) * (gaps.T * fit.plain_probs) @ gaps
+    failed = np.isnan(params)
+    failed[:, list(fit.problem.cluster_effects)] = False
+    if failures := sampling.frequencies @ failed.any(axis=1):
         noun = "cluster" if sampling.clustered else "row"
+        lost = [fit.problem.parameters.names[i] for i in np.flatnonzero(failed.any(axis=0))]
         message = (
             f"The model could not be fitted without {checks.counted(failures, noun)}, taken one at "
-            "a time, so the jackknife gives no standard errors. Use fewer moments, or adjust=True."
+            f"a time, so the jackknife gives no standard error for {checks.listing(lost)}. If one "
+            f"{noun} alone determines it, nothing can; otherwise use fewer moments, or adjust=True."
         )
         warn(message, ConvergenceWarning)
         return replace(fit, jackknife=covariance, notes=(*fit.notes, message))

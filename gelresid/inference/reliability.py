@@ -15,7 +15,7 @@ def effective_share(fit: Fit) -> float:
 def caution(fit: Fit) -> str | None:
     """Say why chi-squared cannot be trusted for a converged fit, and what can, if that is so."""
     sampling, count = fit.sampling, len(fit.problem.names)
-    if not count:
+    if not count or fit.singular:
         return None
     if effective_share(fit) < _LEAST_SHARE:
         cause = "the implied probabilities are piled on a few rows"

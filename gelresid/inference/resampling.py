@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
+from gelresid.data.effect_rank import is_nested
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.batches import Minima, can_batch, second_step, solve_batch
@@ -20,10 +21,12 @@ from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
 from gelresid.estimation.refits import attempt_each, other_branches
 from gelresid.estimation.region import Region
+from gelresid.estimation.roots import find_root
 from gelresid.estimation.saddle import solve_multipliers
 from gelresid.estimation.search import search
 from gelresid.estimation.standardised import Standardised, descend_standardised, standardise
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
+from gelresid.moments.absorbed import with_effects_refitted
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import require_smooth
@@ -58,6 +61,8 @@ class Replicates:
 
 def null_probabilities(fit: Fit) -> FloatArray:
     """Give probabilities on the units that satisfy the moments and are never negative."""
+    if fit.sampling.clustered and not fit.df_overid and fit.value < 1e-9:
+        return fit.plain_probs
     if fit.unit_probs.min() >= 0 and not fit.method.adjust:
         return fit.unit_probs
     # Shrinking negative probabilities away would break the moments, and so the null.
@@ -127,15 +132,44 @@ def _refit_standardised(
     return _record_standardised(out, row, fit, block, problem, end)
 
 
+def _refits_effects(fit: Fit, reweigh: bool) -> bool:
+    """Tell whether absorbed effects must be removed anew in each resample.
+
+    Effects within clusters go with their cluster. A bootstrap of rows would leave levels with a
+    row or two, so it keeps the effects, and draws fewer rows for the degrees of freedom.
+    """
+    absorber, sampling = fit.problem.absorber, fit.sampling
+    if absorber is None or not sampling.clustered:
+        return absorber is not None and reweigh
+    return not all(is_nested(codes, sampling.owners) for codes in absorber.factors.values())
+
+
 def _on_resample(fit: Fit, counts: FloatArray) -> Problem:
     return replace(fit.problem, sampling=fit.sampling.resampled(counts))
 
 
+def _refit_root(out: Replicates, row: int, fit: Fit, problem: Problem) -> bool:
+    """Solve a just-identified resample's moments, and say whether that succeeded."""
+    region, sampling = fit.region, problem.sampling
+    plain = not (fit.df_overid or fit.held or region.bounds or region.curves) and region.n_free
+    if (
+        not (fit.singular or (plain and problem.straight))
+        or (root := find_root(fit, problem)) is None
+    ):
+        return False
+    basis = problem.parameters.basis
+    moves = basis @ root.influence @ problem.units(root.params).values
+    variances = moves**2 @ sampling.frequencies / sampling.size / round(fit.sampling.effective_size)
+    out.params[row] = np.where(root.lost, np.nan, basis @ root.params)
+    out.errors[row], out.multipliers[row], out.statistics[row] = np.sqrt(variances), 0.0, 0.0
+    return True
+
+
 def _refit(
-    out: Replicates, row: int, fit: Fit, counts: FloatArray, reweigh: bool, starts: list[FloatArray]
+    out: Replicates, row: int, fit: Fit, problem: Problem, reweigh: bool, starts: list[FloatArray]
 ) -> None:
     """Fit one resample with the full solver, from each of some starts."""
-    problem = _on_resample(fit, counts)
+    counts = problem.sampling.frequencies
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-7)
     region, start = fit.region, fit.params
     first_step = first_step_of(problem, region, [start])[0] if method.family == "gmm" else None
@@ -169,10 +203,10 @@ class Batch:
     block: Standardised | None
 
 
-def batched(fit: Fit) -> Batch | None:
+def batched(fit: Fit, reweigh: bool = False) -> Batch | None:
     """Prepare the moments, if the resamples can be solved together."""
     problem, params, method = fit.problem, fit.params, fit.method
-    if not can_batch(method, [fit.region]):
+    if fit.singular or _refits_effects(fit, reweigh) or not can_batch(method, [fit.region]):
         return None
     block = standardise(problem, fit.region) if method.family == "gel" and fit.has_units else None
     if block is not None:
@@ -235,11 +269,12 @@ def refit_all(
 ) -> Replicates:
     """Refit for each row of counts of the units.
 
-    With ``reweigh``, two-stage least squares takes its weight matrix from each sample anew.
+    With ``reweigh``, each is the very fit that its rows would give: two-stage least squares takes
+    its weight matrix anew, and absorbed effects are always removed anew.
     """
     widths = (len(fit.params), len(fit.params), len(fit.multipliers), 3)
     out = Replicates(*(np.full((len(counts), width), np.nan) for width in widths))
-    starts = np.tile(fit.params, (len(counts), 1))
+    starts, anew = np.tile(fit.params, (len(counts), 1)), _refits_effects(fit, reweigh)
     with np.errstate(all="ignore"):
         for rows in batches.split(len(counts), batch.moments.most) if batch else ():
             assert batch is not None
@@ -253,7 +288,11 @@ def refit_all(
         )
         for row in shown(np.flatnonzero(np.isnan(out.statistics[:, 0])).tolist(), "resamples"):
             with contextlib.suppress(GELError):
-                _refit(out, row, fit, counts[row], reweigh, [starts[row], *rivals])
+                problem = _on_resample(fit, counts[row])
+                if anew:
+                    problem = with_effects_refitted(problem, fit.sampling.to_rows(counts[row]))
+                if not _refit_root(out, row, fit, problem):
+                    _refit(out, row, fit, problem, reweigh, [starts[row], *rivals])
     return out
 
 

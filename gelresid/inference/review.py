@@ -7,12 +7,13 @@ import numpy as np
 from gelresid import checks
 from gelresid.display import number, probability
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.leverage import describe_few_rows
 from gelresid.inference.first_stage import first_stage
 from gelresid.inference.instrumented import Instrumentation, instrumentation
 from gelresid.inference.overidentification import overid_test
 from gelresid.inference.reliability import caution, effective_share
 from gelresid.moments.gradient import Gradient
-from gelresid.moments.quantile import quantile_of
+from gelresid.moments.quantile import Quantile, quantile_of
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.arrays import FloatArray
 
@@ -43,7 +44,8 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
             "among the regressors, or in absorb=."
         )
     if fit.convergence.converged:
-        notes += [*filter(None, [caution(fit)]), *_probabilities(fit), *_evidence(fit)]
+        cautions = filter(None, [caution(fit), describe_few_rows(fit)])
+        notes += [*cautions, *_probabilities(fit), *_evidence(fit)]
     else:
         notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
     size = 1 / float(probs @ shares)
@@ -74,9 +76,11 @@ def _settings(fit: Fit) -> list[str]:
                 "squares. For that, write the restriction into the formula."
             )
     if (block := quantile_of(fit.problem)) and block.bandwidth and block.plug_in:
-        wider = f" Standard errors use {number(block.plug_in)}." * (block.bandwidth < block.plug_in)
+        notes.append(_bandwidth(block, block.bandwidth))
+    if own := fit.problem.cluster_effects:
         notes.append(
-            f"The quantile's moments have a bandwidth of {number(block.bandwidth)}.{wider}"
+            "Clustering can give no standard error to the effects of the clusters themselves: "
+            f"{checks.listing((fit.problem.parameters.names[i] for i in own), 3)}."
         )
     if fit.method.adjust:
         notes.append(
@@ -88,9 +92,21 @@ def _settings(fit: Fit) -> list[str]:
     return notes
 
 
+def _bandwidth(block: Quantile, typical: float) -> str:
+    text = f"The quantile's moments have a bandwidth of {number(typical)}"
+    if block.spreads is not None and np.ptp(block.spreads):
+        low, high = typical * block.spreads.min(), typical * block.spreads.max()
+        text += f" on average, and from {number(low)} to {number(high)} as the spread varies"
+    if block.by_density:
+        return f"{text}. Standard errors use an estimate of each row's density at the quantile."
+    wider = block.plug_in or 0.0
+    return f"{text}." + f" Standard errors use {number(wider)}." * (typical < wider)
+
+
 def _probabilities(fit: Fit) -> list[str]:
     notes = []
-    if negative := int((fit.row_probs < 0).sum()):
+    copies = 1 if fit.sampling.copies is None else fit.sampling.copies
+    if negative := int(((fit.row_probs < 0) * copies).sum()):
         notes.append(
             f"The implied probability is negative in {checks.counted(negative, 'row')}. Densities "
             "and distribution functions correct for that unless proper=False."

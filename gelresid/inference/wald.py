@@ -22,7 +22,7 @@ from gelresid.numerics.linalg import invert
 def standard_errors(fit: Fit) -> FloatArray:
     """Give the standard errors, with NaN for parameters that have none."""
     errors = np.sqrt(fit.covariance.diagonal().clip(0))
-    errors[list(fit.region.fixed)] = np.nan
+    errors[[*fit.region.fixed, *fit.problem.cluster_effects]] = np.nan
     return errors
 
 
@@ -46,6 +46,12 @@ def _require_errors(fit: Fit, positions: Sequence[int]) -> None:
         raise IdentificationError(
             f"{checks.listing(fit.problem.parameters.names[i] for i in held)} has no Wald standard "
             "error at this estimate. Use lr_test()."
+        )
+    if own := [i for i in fit.problem.cluster_effects if i in positions]:
+        raise IdentificationError(
+            f"{checks.listing(fit.problem.parameters.names[i] for i in own)} is an effect of the "
+            "clusters themselves, to which clustering can give no standard error. Fit without "
+            "groups to test it."
         )
 
 

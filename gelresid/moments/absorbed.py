@@ -6,6 +6,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.absorbing import Absorber, crossed, find_singletons
+from gelresid.data.effect_rank import count_effects
 from gelresid.data.rows import Rows, narrowed
 from gelresid.data.sampling import Sampling
 from gelresid.exceptions import (
@@ -30,14 +31,15 @@ from gelresid.formula.scope import Scope
 from gelresid.formula.terms import TermList
 from gelresid.formula.tokens import tokenize
 from gelresid.moments import assembly
+from gelresid.moments.blocks import Instrumented
+from gelresid.moments.effects import Effects
 from gelresid.moments.instruments import require_no_singleton
+from gelresid.moments.problem import Problem
 from gelresid.moments.sample import choose_sample
 from gelresid.moments.specification import BuiltModel, Specification
-from gelresid.numerics.arrays import IntArray
+from gelresid.numerics.arrays import FloatArray, IntArray
 
 KIND = "a model with absorbed effects"
-# With more effects than this for each row, the residuals are visibly unlike the errors.
-_SHORT = 0.05
 
 
 @dataclass(frozen=True)
@@ -84,42 +86,43 @@ def _codes(effects: TermList, evaluator: Evaluator) -> dict[str, IntArray]:
     return {t.label: crossed([coded[node].codes for node in t.factors]) for t in effects.terms}
 
 
-def _describe(absorber: Absorber, sampling: Sampling) -> tuple[list[str], list[str]]:
-    """Say how the effects enter the standard errors, and what is doubtful about that."""
-    if not sampling.clustered:
-        lost, first = f"{absorber.rank:,} degrees of freedom", next(iter(absorber.factors))
-        remark = f"Standard errors and tests allow for the {lost} that the effects take."
-        advice = f" If errors are correlated within a level, give groups={first!r}."
-        return [remark + advice * (sampling.smoothing is None)], []
-    owners = sampling.owners
-    spanning = {}
-    for name, codes in absorber.factors.items():
-        last = np.empty(absorber.levels[name], owners.dtype)
-        last[codes] = owners
-        if (last[codes] != owners).any():
-            spanning[name] = absorber.levels[name]
-    if (share := sum(spanning.values()) / sampling.nobs) <= 2 * _SHORT:
-        return [], []
-    return [], [
-        f"The levels of {checks.listing(spanning)} cut across the clusters, and take {share:.0%} "
-        "of the degrees of freedom, so the standard errors are too small. Cluster on that factor."
-    ]
+def _remarks(effects: Effects) -> tuple[str, ...]:
+    """Say how the effects enter the standard errors."""
+    if effects.sampling.clustered:
+        return ()
+    lost, first = f"{effects.rank:,} degrees of freedom", next(iter(effects.factors))
+    remark = f"Standard errors and tests allow for the {lost} that the effects take."
+    advice = f" If errors are correlated within a level, give groups={first!r}."
+    return (remark + advice * (effects.sampling.smoothing is None),)
 
 
-def _caveat(absorber: Absorber, sampling: Sampling) -> str | None:
-    if (share := absorber.rank / sampling.nobs) <= _SHORT:
-        return None
-    return (
-        f"This is the distribution of the residuals within the levels of "
-        f"{' and '.join(absorber.factors)}, which is not that of the errors. With {1 / share:.3g} "
-        f"rows for each effect, they have about {np.sqrt(1 - share):.0%} of the errors' spread, "
-        "and are dependent and nearer to normal."
-    )
+def with_effects_refitted(problem: Problem, weights: FloatArray) -> Problem:
+    """Remove the effects anew under other weights on the rows, as a fit to a resample would."""
+    block = problem.blocks[0]
+    assert problem.absorber is not None
+    assert isinstance(block, Instrumented)
+    absorber, residual = replace(problem.absorber, weights=weights), block.expression
+    assert isinstance(residual.root, Exact)
+    (within, right), (index, *named) = residual.root.arguments, residual.variables
+    assert index.loadings is not None
+    if isinstance(within, Fixed):
+        within = Fixed(absorber(within.value))
+    else:
+        within = AcrossRows(_Within(absorber, residual.size), (within,))
+
+    def swept(variables: FloatArray) -> FloatArray:
+        return np.array([absorber(variable) for variable in variables]).reshape(variables.shape)
+
+    loadings = swept(index.loadings)
+    root = replace(residual.root, arguments=(within, right))
+    residual = replace(residual, root=root, variables=(replace(index, loadings=loadings), *named))
+    instruments = loadings if block.instruments is index.loadings else swept(block.instruments)
+    return replace(problem, blocks=(Instrumented(residual, instruments), *problem.blocks[1:]))
 
 
 def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> BuiltModel:
     """Build a model that is linear on its right side, with the effects removed from both sides."""
-    effects = _read_effects(spec, parts, scope)
+    listed = _read_effects(spec, parts, scope)
     model = resolve_model(parts, spec.extra_moments, scope, swept=True)
     left = assembly.moved_left(model, KIND)
     if model.instruments.lagged:
@@ -132,7 +135,7 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     found: dict[str, IntArray] = {}
 
     def without_singletons(rows: Rows, sampling: Sampling, evaluator: Evaluator) -> Rows:
-        found.update(_codes(effects, evaluator))
+        found.update(_codes(listed, evaluator))
         if not (alone := find_singletons(list(found.values()), sampling.copies)).any():
             return rows
         if alone.all():
@@ -143,26 +146,32 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
         found.update({name: crossed([codes[~alone]]) for name, codes in found.items()})
         return narrowed(rows, ~alone, n_singletons=int(alone.sum()))
 
-    needed = [*model.variables, *effects.variables]
+    needed = [*model.variables, *listed.variables]
     spec, rows, sampling, evaluator = choose_sample(
         spec, scope.table, needed, None, without_singletons
     )
     absorber = Absorber(found, sampling.row_weights)
-    sampling, cause = (
-        replace(sampling, absorbed=absorber.rank),
-        f"The effects of {' and '.join(found)} absorb",
-    )
-    notes = {}
+    sampling = replace(sampling, absorbed=count_effects(list(found.values())))
+    effects = Effects(found, sampling.absorbed, sampling)
+    cause = f"The effects of {' and '.join(found)} absorb"
+    notes, spreads = {}, {}
 
     def swept(terms: TermList) -> Design:
-        design, gone = assembly.without_constant(terms, evaluator, absorber, evaluator.size)
+        sizes = []
+
+        def remove(column: FloatArray) -> FloatArray:
+            sizes.append(column.std())
+            return absorber(column)
+
+        design, gone = assembly.without_constant(terms, evaluator, remove, evaluator.size)
+        spreads.update(zip(design.names, sizes, strict=True))
         if terms is model.indexes[0].terms:
             assembly.require_kept(gone, cause)
         elif gone:
             notes[f"{cause} the instrument {checks.listing(gone)}."] = IdentificationWarning
-        if sampling.nobs - absorber.rank <= len(design.names):
+        if sampling.nobs - effects.rank <= len(design.names):
             raise DataError(
-                f"The effects leave {checks.counted(sampling.nobs - absorber.rank, 'degree')} of "
+                f"The effects leave {checks.counted(sampling.nobs - effects.rank, 'degree')} of "
                 f"freedom for {checks.counted(len(design.names), 'column')}. Absorb fewer factors."
             )
         return design
@@ -176,22 +185,25 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     within: Differentiable = AcrossRows(_Within(absorber, evaluator.size), (response.root,))
     if not response.root.inputs:
         within = Fixed(absorber(response.values(parameters.start)))
-    sweep = Sweep(KIND, equation.compile(model.left).root, _caveat(absorber, sampling), True)
+    sweep = Sweep(KIND, equation.compile(model.left).root, centred=True)
     equation = replace(
         equation,
         own_residual=Exact(jets.subtract, (within, Input(0))),
         sweep=sweep,
+        caveat=effects.caveat,
         label="residual within the effects",
     )
     equation.check_residual(f"residual of {spec.formula!r}")
     instruments = assembly.instruments_of(equation, sampling, swept)
-    require_no_singleton(instruments, sampling, rows.index)
+    require_no_singleton(instruments, sampling, rows.index, len(parameters.names))
     built = assembly.single_equation(spec, parts, equation, sampling, instruments)
-    remarks, doubts = _describe(absorber, sampling)
+    rounded = assembly.describe_rounded(equation, instruments, sampling, absorber, spreads)
+    doubts = dict.fromkeys(effects.describe_crossing(), DataWarning)
     levels = ", ".join(f"{name} ({count:,} levels)" for name, count in absorber.levels.items())
     return replace(
         built,
-        notes={**notes, **built.notes, **dict.fromkeys(doubts, DataWarning)},
+        problem=replace(built.problem, absorber=absorber if built.problem.blocks else None),
+        notes={**notes, **built.notes, **rounded, **doubts},
         facts={"Absorbed": levels},
-        remarks=tuple(remarks),
+        remarks=_remarks(effects),
     )

@@ -1,13 +1,19 @@
 """The steps that every kind of model takes from a resolved formula to its moments."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gelresid import checks
 from gelresid.data.sampling import Sampling
-from gelresid.exceptions import IdentificationError, IdentificationWarning, UnsupportedError
+from gelresid.exceptions import (
+    GELWarning,
+    IdentificationError,
+    IdentificationWarning,
+    UnsupportedError,
+)
 from gelresid.expressions import table
 from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.nodes import Apply, Node
@@ -18,9 +24,15 @@ from gelresid.formula.indexes import LinearIndex, orthonormalise
 from gelresid.formula.resolved import IndexTerms, ResolvedModel
 from gelresid.formula.terms import TermList
 from gelresid.moments.blocks import Instrumented, positions_of
-from gelresid.moments.instruments import Instruments, orthonormalise_instruments
+from gelresid.moments.effects import with_dummies_reviewed
+from gelresid.moments.instruments import (
+    Instruments,
+    orthonormalise_instruments,
+    require_no_singleton,
+)
 from gelresid.moments.lagged_levels import Lags, appended
 from gelresid.moments.problem import Problem
+from gelresid.moments.rounded_columns import describe_rounding, is_nearly_collinear
 from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.numerics.arrays import FloatArray
 
@@ -103,15 +115,47 @@ def instruments_of(equation: Equation, sampling: Sampling, design: Designer) -> 
         if written.terms.same_design(listed):
             layout = index.layout
             return Instruments(
-                index.loadings,
-                index.basis,
-                index.names,
-                layout.terms,
-                layout.factors,
-                None,
-                index.pooled,
+                index.loadings, index.basis, index.names, layout.terms, layout, None, index.pooled
             )
     return orthonormalise_instruments(design(listed), sampling)
+
+
+def describe_rounded(
+    equation: Equation,
+    instruments: Instruments,
+    sampling: Sampling,
+    remove: Callable[[FloatArray], FloatArray] | None = None,
+    spreads: Mapping[str, float] | None = None,
+) -> dict[str, type[GELWarning]]:
+    """Warn of regressors and instruments that the effects absorb up to rounding.
+
+    Absorbed effects come with the way to ``remove`` them, and each column's spread before that.
+    """
+    designs: list[LinearIndex | Instruments] = [*equation.own_indexes, instruments]
+    notes = []
+    for design in {id(design.basis): design for design in designs}.values():
+        before = None if spreads is None else np.array([spreads[name] for name in design.names])
+        if design.names and is_nearly_collinear(design.basis, before):
+            built = zip(design.layout.names, design.layout.matrix(equation.evaluator), strict=True)
+            columns = {name: column for name, column in built if name in design.names}
+            notes.append(describe_rounding(columns, sampling.base_probs, remove))
+    return dict.fromkeys(filter(None, notes), IdentificationWarning)
+
+
+def with_dummies(
+    spec: Specification, parts: Parts, equation: Equation, sampling: Sampling
+) -> BuiltModel:
+    """Make the model of an equation that has any effects among its regressors."""
+    design = partial(instrument_design, evaluator=equation.evaluator)
+    instruments = instruments_of(equation, sampling, design)
+    count = len(positions_of(equation.residual))
+    require_no_singleton(instruments, sampling, equation.rows.index, count)
+    built = single_equation(spec, parts, equation, sampling, instruments)
+    if not equation.model.instruments.lagged:
+        built = replace(
+            built, notes={**built.notes, **describe_rounded(equation, instruments, sampling)}
+        )
+    return with_dummies_reviewed(built)
 
 
 def single_equation(

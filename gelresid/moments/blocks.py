@@ -64,6 +64,24 @@ class MomentBlock(ABC):
         sizes = np.sqrt(moments.values**2 @ probs)
         return np.where(sizes > 0, sizes, 1.0)
 
+    def variances(self, params: FloatArray, loadings: FloatArray, probs: FloatArray) -> FloatArray:
+        """Give each row's variance of some combinations of the moments, were all errors alike.
+
+        The instruments are read off each row's Jacobian, which for least squares is their outer
+        product with themselves.
+        """
+        moments = self.at(params)
+        slopes = np.array([moments.slopes(axis) for axis in np.eye(self.width)])
+        squares = slopes**2 @ probs
+        across, along = (squares.sum(axis=axis).clip(1e-300) ** -0.5 for axis in (1, 0))
+        sizes = np.sqrt(np.einsum("kpn,k,p->n", slopes**2, across, along)).clip(1e-300)
+        error = across @ moments.values**2 @ probs / (sizes @ probs)
+        return (
+            np.array([along @ np.tensordot(row, slopes, 1) ** 2 for row in loadings])
+            * error
+            / sizes
+        )
+
     def fits_exactly(self, params: FloatArray) -> bool:
         """Tell whether the block has a residual that is only rounding."""
         return False
@@ -86,6 +104,11 @@ class _ExpressionBlock(MomentBlock):
         expansion = self.expression.at(params)
         curvature = expansion.curvature if expansion.second else None
         return Product(expansion.values, expansion.gradient, instruments, curvature)
+
+    def variances(self, params: FloatArray, loadings: FloatArray, probs: FloatArray) -> FloatArray:
+        moments = self.at(params)
+        assert isinstance(moments, Product)
+        return (loadings @ moments.instruments) ** 2 * (moments.residual**2 @ probs)
 
     def at_each(self, params: FloatArray) -> Evaluated:
         return self.at(params) if self.expression.batchable else super().at_each(params)

@@ -6,15 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gelresid import checks
-from gelresid.exceptions import (
-    DataError,
-    DataWarning,
-    FormulaError,
-    GELWarning,
-    UnsupportedError,
-    warn,
-)
+from gelresid.exceptions import DataWarning, FormulaError, GELWarning, UnsupportedError, warn
 from gelresid.expressions.validation import require_defined
 from gelresid.formula.indexes import require_rows
 from gelresid.formula.variables import Variables
@@ -35,7 +27,9 @@ def build_model(
     built = build(spec, data, Variables(caller, trusted))
     built = built if spec.quantile is None else at_quantile(built, spec.quantile)
     problem, evaluator = _with_extra_moments(built), built.equation.evaluator
-    _require_units(problem, FOR_EFFECTS * bool(built.instruments and built.instruments.factors))
+    require_rows(problem.sampling.n_rows, len(problem.names), "moment")
+    advice = FOR_EFFECTS * bool(built.instruments and built.instruments.factors)
+    problem.require_clusters(len(problem.parameters.names), advice)
     notes: dict[str, type[GELWarning]] = {
         **dict.fromkeys(evaluator.notes or (), DataWarning),
         **built.notes,
@@ -78,14 +72,3 @@ def _with_extra_moments(built: BuiltModel) -> Problem:
     basis = np.eye(len(names))
     basis[: len(problem.names), : len(problem.names)] = problem.basis
     return replace(problem, blocks=tuple(blocks), names=tuple(names), basis=basis)
-
-
-def _require_units(problem: Problem, advice: str) -> None:
-    sampling, count = problem.sampling, len(problem.names)
-    require_rows(sampling.n_rows, count, "moment")
-    if sampling.clustered and sampling.n_units <= max(count, 1):
-        raise DataError(
-            f"There are {checks.counted(count, 'moment')} but only "
-            f"{checks.counted(sampling.n_units, 'cluster')}. There must be more clusters than "
-            f"moments: use fewer instruments or finer groups.{advice}"
-        )

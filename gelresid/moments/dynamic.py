@@ -166,7 +166,7 @@ def _as_a_system(
         "effect. It is not that of the errors."
     )
     assert model.left is not None
-    sweep = Sweep(KIND, equation.compile(model.left).root, caveat)
+    sweep = Sweep(KIND, equation.compile(model.left).root)
     design, more = build_design(model.instruments, evaluator), []
     for name, term, column in zip(design.names, design.layout.terms, design.matrix, strict=True):
         if not _is_period_effect(term, scope.table) and (change := differences(column)).any():
@@ -179,7 +179,7 @@ def _as_a_system(
     built = assembly.single_equation(
         spec,
         parts,
-        replace(equation, sweep=sweep, label="residual in levels"),
+        replace(equation, sweep=sweep, caveat=caveat, label="residual in levels"),
         sampling,
         instruments,
     )

@@ -1,6 +1,5 @@
 """Builds a model's residual and instruments from its formula."""
 
-from functools import partial
 from typing import Any
 
 from gelresid.data import frames
@@ -11,15 +10,9 @@ from gelresid.formula.resolved import resolve_model
 from gelresid.formula.scope import Scope
 from gelresid.formula.variables import Variables
 from gelresid.moments.absorbed import with_absorbed_effects
-from gelresid.moments.assembly import (
-    build_indexes,
-    instrument_design,
-    instruments_of,
-    single_equation,
-)
+from gelresid.moments.assembly import build_indexes, with_dummies
 from gelresid.moments.dynamic import as_dynamic_panel
 from gelresid.moments.gradient import with_gradient
-from gelresid.moments.instruments import require_no_singleton
 from gelresid.moments.sample import choose_sample, make_table
 from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.moments.system import as_system
@@ -46,9 +39,5 @@ def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltM
     parameters = list_parameters(indexes, spec.params)
     equation = Equation(model, rows, evaluator, parameters, indexes, variables.borrowed)
     equation.check_residual(f"residual of {spec.formula!r}")
-    instruments = instruments_of(
-        equation, sampling, partial(instrument_design, evaluator=evaluator)
-    )
-    require_no_singleton(instruments, sampling, rows.index)
-    built = single_equation(spec, parts, equation, sampling, instruments)
+    built = with_dummies(spec, parts, equation, sampling)
     return with_gradient(built) if model.instruments.gradient else built

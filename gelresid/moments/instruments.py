@@ -10,7 +10,7 @@ from gelresid import checks
 from gelresid.data.sampling import Sampling
 from gelresid.exceptions import DataError
 from gelresid.expressions.nodes import Node
-from gelresid.formula.design import Design
+from gelresid.formula.design import Design, Layout
 from gelresid.formula.indexes import describe_dependence, require_rows
 from gelresid.formula.terms import Term
 from gelresid.numerics.arrays import FloatArray
@@ -24,17 +24,21 @@ FOR_EFFECTS = " If a factor is meant as fixed effects, give it in absorb=."
 class Instruments:
     """``matrix`` is ``basis`` times the instruments that were kept; ``note`` names the rest.
 
-    ``terms`` has the term that each instrument comes from, and ``factors`` the variables that
-    are factors.
+    ``terms`` has the term that each instrument comes from.
     """
 
     matrix: FloatArray
     basis: FloatArray
     names: list[str]
     terms: list[Term]
-    factors: list[Node]
+    layout: Layout
     note: str | None = None
     pooled: Pooled | None = None
+
+    @property
+    def factors(self) -> list[Node]:
+        """List the variables that are factors."""
+        return self.layout.factors
 
 
 def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instruments:
@@ -52,17 +56,24 @@ def orthonormalise_instruments(design: Design, sampling: Sampling) -> Instrument
     names = [design.names[position] for position in whitening.kept]
     terms = design.layout.terms
     terms = [terms[position] for position in whitening.kept]
-    return Instruments(matrix, whitening.basis, names, terms, design.layout.factors, note, pooled)
+    return Instruments(matrix, whitening.basis, names, terms, design.layout, note, pooled)
 
 
-def require_no_singleton(instruments: Instruments, sampling: Sampling, index: pd.Index) -> None:
-    """Refuse instruments that single out one row or cluster, whose moment would have to be zero."""
+def require_no_singleton(
+    instruments: Instruments, sampling: Sampling, index: pd.Index, n_params: int
+) -> None:
+    """Refuse instruments that single out one row or cluster, whose moment would have to be zero.
+
+    A just-identified model never inverts the clusters' variance, so it may single them out.
+    """
     matrix = instruments.matrix
     leverage = np.einsum("ij,ij->j", matrix, matrix)
     leverage *= sampling.base_probs
-    owners = sampling.owners if sampling.clustered else None
+    owners = sampling.owners if sampling.clustered and len(matrix) > n_params else None
     if owners is not None:
         leverage = np.bincount(owners, leverage) * (sampling.n_units > len(matrix))
+    elif sampling.clustered:
+        return
     for unit in np.flatnonzero(leverage > 1 - 1e-8):
         # An extreme value also has a leverage near one, but leaves the other rows of full rank.
         inside = (np.arange(len(index)) if owners is None else owners) == unit

@@ -6,7 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gelresid import checks
+from gelresid.data.absorbing import Absorber
 from gelresid.data.sampling import Sampling
+from gelresid.exceptions import DataError
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
 from gelresid.moments.evaluated import Evaluated, Mapped, Rebased, Scaled, Stacked
@@ -36,6 +39,8 @@ class Problem:
     names are ``names``. ``remedy`` is advice for a model with too few moments.
     ``first_step`` replaces the weight of two-stage least squares, and a model whose instruments
     mix rows has no first stage. ``equations`` names the leading blocks of a system.
+    ``absorber`` has removed effects from the first block. ``cluster_effects`` lists the parameters
+    that are effects of the clusters themselves, to which clustering can give no standard error.
     """
 
     blocks: tuple[Block, ...]
@@ -48,6 +53,8 @@ class Problem:
     first_step: FirstStep | None = None
     has_first_stage: bool = True
     equations: tuple[str, ...] = ()
+    absorber: Absorber | None = None
+    cluster_effects: tuple[int, ...] = ()
 
     @cached_property
     def parts(self) -> tuple[MomentBlock, ...]:
@@ -73,6 +80,10 @@ class Problem:
         if not parts:
             size = self.sampling.n_rows
             return Product(np.zeros(size), np.zeros((len(params), size)), np.zeros((0, size)))
+        return self.stacked(parts)
+
+    def stacked(self, parts: Sequence[Evaluated]) -> Evaluated:
+        """Turn the blocks' moments into the solver's."""
         stacked = parts[0] if len(parts) == 1 else Stacked(parts)
         return stacked if self.mixing is None else Rebased(stacked, self.mixing)
 
@@ -88,6 +99,17 @@ class Problem:
         if isinstance(rows, PooledProduct) and sampling.clustered:
             return PooledClusters(rows, sampling)
         return Mapped(rows, sampling) if sampling.mapped else rows
+
+    def require_clusters(self, n_free: int, advice: str = "") -> None:
+        """Refuse too few clusters to weight the moments by, unless these need no weights."""
+        count, clusters = len(self.names), self.sampling.n_units
+        if self.sampling.clustered and clusters <= (count if count > n_free else 1):
+            raise DataError(
+                f"There are {checks.counted(count, 'moment')} but only "
+                f"{checks.counted(clusters, 'cluster')}. There must be more clusters than moments, "
+                "unless the model is just identified and has at least two: use fewer instruments "
+                f"or finer groups.{advice}"
+            )
 
     @property
     def sizeable(self) -> bool:

@@ -1,5 +1,6 @@
-"""The smoothed moments of a quantile regression (Kaplan and Sun)."""
+"""The moments of a quantile regression, with a smooth step in place of the indicator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +15,13 @@ from gelresid.numerics.arrays import FloatArray
 
 # Narrower than this share of the plug-in bandwidth, the criterion is close to a staircase.
 _STAIRCASE = 0.25
+#: So many rows with one outcome make a tie.
+TIED = 10
 
 
 @dataclass(frozen=True)
-class _Below:
-    """The smoothed indicator of a negative residual, less the level."""
+class _NormalStep:
+    """The normal distribution function of minus the residual over a bandwidth, less the level."""
 
     level: float
     bandwidth: float
@@ -32,12 +35,37 @@ class _Below:
         return chain(residual, value, slope, slope * z / self.bandwidth)
 
 
+@dataclass(frozen=True, eq=False)
+class _StudentStep:
+    """The same with Student's t(4) law, scaled to unit variance, and a bandwidth for each row.
+
+    A small cell's quantile can lie in a wide gap between two rows. A normal step is flat there to
+    the last digit, while these tails still place it.
+    """
+
+    level: float
+    bandwidths: FloatArray
+
+    def __call__(self, residual: Jet) -> Jet:
+        gaps, doubled = residual.value, 2 * self.bandwidths**2
+        inverse = 1 / (gaps * gaps + doubled)
+        root, flatness = np.sqrt(inverse), doubled * inverse
+        value = 0.5 - self.level - gaps * root * (0.5 + 0.25 * flatness)
+        if not residual.first:
+            return Jet(value)
+        slope = -0.75 * flatness * flatness * root
+        return chain(residual, value, slope, -5 * slope * gaps * inverse)
+
+
 @dataclass(frozen=True)
 class Quantile(Instrumented):
-    """Instruments times ``Phi(-residual/bandwidth) - level``.
+    """Instruments times a smooth step in the residual, less ``level``.
 
-    A fit chooses ``plug_in``, the least bandwidth for the standard errors' Jacobian, and the
-    bandwidth itself if that is None. Until then the moments are those of the mean.
+    The step is normal, or with ``spreads`` Student's, and these then scale each row's bandwidth. A
+    fit chooses ``bandwidth`` if it is None, and until then the moments are those of the mean.
+    ``plug_in`` is the bandwidth beside which it counts as narrow. With ``by_density`` the standard
+    errors rest on an estimate of the residuals' density, and otherwise on the moments' Jacobian at
+    the wider of the two bandwidths.
     """
 
     residual: Expression
@@ -45,12 +73,31 @@ class Quantile(Instrumented):
     level: float
     bandwidth: float | None
     plug_in: float | None = None
+    by_density: bool = False
+    spreads: FloatArray | None = None
 
-    def at_bandwidth(self, bandwidth: float, plug_in: float | None = None) -> "Quantile":
+    def at_bandwidth(
+        self,
+        bandwidth: float,
+        plug_in: float | None = None,
+        by_density: bool = False,
+        spreads: FloatArray | None = None,
+    ) -> "Quantile":
         """Give the moments with a bandwidth."""
-        root = Exact(_Below(self.level, bandwidth), (self.residual.root,))
-        expression = replace(self.residual, root=root)
-        return replace(self, expression=expression, bandwidth=bandwidth, plug_in=plug_in)
+        step: Callable[[Jet], Jet] = _NormalStep(self.level, bandwidth)
+        if spreads is not None:
+            step = _StudentStep(self.level, bandwidth * spreads)
+        expression = replace(self.residual, root=Exact(step, (self.residual.root,)))
+        chosen = replace(self, plug_in=plug_in, by_density=by_density, spreads=spreads)
+        return replace(chosen, expression=expression, bandwidth=bandwidth)
+
+    @property
+    def bandwidths(self) -> FloatArray:
+        """Give each row's bandwidth."""
+        assert self.bandwidth is not None
+        return self.bandwidth * (
+            np.ones(self.residual.size) if self.spreads is None else self.spreads
+        )
 
     @property
     def of_the_mean(self) -> Instrumented:
@@ -85,11 +132,3 @@ def require_smooth(problem: Problem, wanted: str) -> None:
             f"{wanted} needs a smooth criterion, and at so small a quantile_bandwidth it is close "
             f"to a staircase. Use 'auto', or at least {1.05 * least:.2g}."
         )
-
-
-def for_slopes(problem: Problem) -> Problem | None:
-    """Give the model whose Jacobian the standard errors use, if its own would be noise."""
-    block = quantile_of(problem)
-    if block is None or not (block.bandwidth or np.inf) < (block.plug_in or 0.0):
-        return None
-    return with_first(problem, block.at_bandwidth(block.plug_in or 0.0))

@@ -21,7 +21,7 @@ from gelresid.numerics.arrays import BoolArray
 
 def make_table(spec: Specification, frame: pd.DataFrame) -> Table:
     """Wrap our copy of the data, and check any units and periods."""
-    table = Table(frame, legacy=spec.legacy)
+    table = Table(frame, release=spec.release)
     if spec.panel is not None:
         table.learn_panel(spec.panel)
     return table

@@ -7,6 +7,7 @@ from typing import Any
 from gelresid import checks
 from gelresid.data.panel import Panel, read_panel
 from gelresid.data.serial import Smoothing, read_smoothing
+from gelresid.data.table import RELEASE
 from gelresid.exceptions import FormulaError, GELWarning, InputError
 from gelresid.formula.equation import Equation
 from gelresid.formula.parameters import named_values
@@ -21,8 +22,8 @@ class Specification:
     """The checked arguments of a model; with the data, enough to build it again.
 
     ``functions`` holds ``moments``, ``residual`` and ``jacobian`` for a model without a formula.
-    ``exog`` names the columns of a model made from arrays. ``legacy`` marks a model from a file
-    of format 1, whose formula is read as it was when it was fitted.
+    ``exog`` names the columns of a model made from arrays. ``release`` is the saved format under
+    which the model was first fitted, and by whose rules its formula and data are read.
     """
 
     formula: str | dict[str, str] | None
@@ -35,11 +36,16 @@ class Specification:
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
     exog: list[str] | None = None
     panel: Panel | None = None
-    legacy: bool = False
+    release: int = RELEASE
     absorb: str | None = None
     dynamic: str | None = None
     quantile: float | None = None
     quantile_bandwidth: float | None = None
+
+    @property
+    def legacy(self) -> bool:
+        """Tell whether the model comes from a file of format 1."""
+        return self.release == 1
 
 
 def _read_system(formulas: Mapping[str, str]) -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 from scipy.linalg import block_diag
 
@@ -13,7 +12,6 @@ from gelresid.formula.indexes import list_parameters
 from gelresid.formula.resolved import resolve_system
 from gelresid.formula.scope import Scope
 from gelresid.moments import assembly
-from gelresid.moments.instruments import require_no_singleton
 from gelresid.moments.problem import Problem
 from gelresid.moments.sample import choose_sample
 from gelresid.moments.specification import BuiltModel, Specification
@@ -39,12 +37,9 @@ def as_system(spec: Specification, formulas: Mapping[str, str], scope: Scope) ->
         equation = replace(system, model=model, label=f"resid_{name}")
         try:
             equation.check_residual(f"residual of {formulas[name]!r}")
-            design = partial(assembly.instrument_design, evaluator=evaluator)
-            instruments = assembly.instruments_of(equation, sampling, design)
-            require_no_singleton(instruments, sampling, rows.index)
+            members[name] = assembly.with_dummies(spec, parts[name], equation, sampling)
         except InputError as error:
             raise type(error)(f"In the equation {name!r}: {error}") from None
-        members[name] = assembly.single_equation(spec, parts[name], equation, sampling, instruments)
     problems = {name: member.problem for name, member in members.items() if member.problem.blocks}
     names = tuple(f"{name}_{moment}" for name, own in problems.items() for moment in own.names)
     problem = Problem(
@@ -55,6 +50,7 @@ def as_system(spec: Specification, formulas: Mapping[str, str], scope: Scope) ->
         parameters,
         remedy="Add instruments to an equation, or restrictions with fit(constraints=...).",
         equations=tuple(problems),
+        cluster_effects=tuple(i for own in problems.values() for i in own.cluster_effects),
     )
     notes = {
         f"In the equation {name!r}: {note}": category
@@ -63,4 +59,8 @@ def as_system(spec: Specification, formulas: Mapping[str, str], scope: Scope) ->
     }
     system = replace(system, members={name: member.equation for name, member in members.items()})
     response = ", ".join(dict.fromkeys(member.response for member in members.values()))
-    return BuiltModel(spec, scope.table.frame, system, problem, response, notes, members=members)
+    remarks = (
+        f"In the equation {k!r}: {text}" for k, own in members.items() for text in own.remarks
+    )
+    built = BuiltModel(spec, scope.table.frame, system, problem, response, notes, members=members)
+    return replace(built, remarks=tuple(remarks))

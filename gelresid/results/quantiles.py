@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 
 from gelresid import checks
 from gelresid.exceptions import InputError, UnsupportedError
@@ -25,9 +26,18 @@ class Quantiles(Estimates):
 
     @property
     def quantile_bandwidth(self) -> float | None:
-        """The bandwidth of a quantile regression's moments, or None for another model."""
+        """The bandwidth of a quantile regression's moments, or None for another model.
+
+        An automatic one may vary by row, and this is then its geometric mean.
+        """
         block = quantile_of(self._fit.problem)
         return None if block is None else block.bandwidth
+
+    @property
+    def quantile_bandwidths(self) -> pd.Series | None:
+        """Each row's bandwidth in a quantile regression, or None for another model."""
+        block = quantile_of(self._fit.problem)
+        return None if block is None else self._by_row(block.bandwidths, "quantile_bandwidths")
 
     def fit_quantiles(self, quantiles: float | Iterable[float] = _DECILES) -> dict[float, Self]:
         """Fit this quantile regression at other levels, with the same method and restrictions.

@@ -18,7 +18,7 @@ from gelresid.storage.npy import read_array
 from gelresid.version import __version__
 
 FORMAT = "gelresid-result"
-VERSION = 3
+VERSION = 4
 MANIFEST = "manifest.json"
 
 

@@ -1,5 +1,6 @@
 """Files of earlier formats, brought to the present one."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +13,33 @@ from gelresid.moments.specification import BuiltModel, Specification
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """Give decoded content the keys of the present format."""
-    if version > 1:
-        return content
+    if version == 1:
+        content = _from_format_1(content)
+    if version < 4:
+        model = dict(content["model"])
+        model["release"] = 1 if model.pop("legacy") else version
+        solution = content["solution"]
+        notes = (*solution["notes"], *_corrected_since(model, solution))
+        content = content | {"model": model, "solution": solution | {"notes": notes}}
+    return content
+
+
+def _corrected_since(model: dict[str, Any], solution: dict[str, Any]) -> Iterator[str]:
+    """Say which saved numbers of format 3 a new fit would correct."""
+    if model.get("quantile") and not model.get("quantile_bandwidth"):
+        yield (
+            "This was fitted with one automatic bandwidth for all rows, which biases a quantile if "
+            "the errors are skewed or unequally spread. Fit again for one that does not."
+        )
+    parts = isinstance(model["formula"], str) and model["formula"].count("~") > 1
+    if solution.get("jackknife") is not None and (model.get("absorb") or parts):
+        yield (
+            "This jackknife was made without removing any absorbed effects anew, so its standard "
+            "errors may be too small. Fit again for one that does."
+        )
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     variables = dict(content["stored"])
     data = {"data": variables.pop("data")} if "data" in variables else {}
     model = content["model"] | {"panel": None, "legacy": True}

@@ -31,7 +31,7 @@ def _model(spec: Specification, convert: Converter) -> dict[str, Any]:
         "functions": list(spec.functions),
         "exog": spec.exog,
         "panel": spec.panel and [spec.panel.unit, spec.panel.period],
-        "legacy": spec.legacy,
+        "release": spec.release,
         "absorb": spec.absorb,
         "dynamic": spec.dynamic,
         "quantile": spec.quantile,

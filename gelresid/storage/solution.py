@@ -61,7 +61,8 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "equations": _equations(fit.region),
         "bounds": [[bound.position, bound.side, bound.value] for bound in fit.region.bounds],
         "smoothing": smoothing_pair(fit.sampling.smoothing),
-        "quantile": (block := quantile_of(problem)) and [block.bandwidth, block.plug_in],
+        "quantile": (block := quantile_of(problem))
+        and [block.bandwidth, block.plug_in, block.by_density, block.spreads],
         "estimates": fit.estimates,
         "multipliers": fit.multipliers @ problem.basis,
         "value": fit.value,
@@ -129,6 +130,8 @@ def _is_solved(fit: Fit) -> bool:
         return False
     if not fit.convergence.converged:
         return True
+    if fit.singular:
+        fit = replace(fit, problem=replace(fit.problem, sampling=fit.sampling.unclustered()))
     with np.errstate(all="ignore"):
         point = fit.criterion.evaluate(fit.params, fit.multipliers)
     same = point is not None and abs(point.value - fit.value) <= 1e-6 * (1 + fit.value)

@@ -1,0 +1,76 @@
+"""What the user must know of a quantile fit: ties, thin cells, and a bandwidth that misleads."""
+
+import numpy as np
+
+from gelresid.estimation import leverage
+from gelresid.estimation.findings import Finding
+from gelresid.estimation.fit import Fit
+from gelresid.exceptions import ConvergenceWarning, DataWarning
+from gelresid.moments.quantile import TIED, Quantile, is_rough, quantile_of
+from gelresid.numerics import linalg
+from gelresid.smoothing.sample import distinct
+
+# With fewer rows than this beyond the quantile, intervals can cover under 92%.
+_FEWEST_BEYOND = 5.0
+_MANY_MINIMA = (
+    "At so small a quantile_bandwidth an overidentified criterion has many local minima, and this "
+    "may not be the lowest. Use 'auto'."
+)
+
+
+def _ties(fit: Fit, block: Quantile) -> list[Finding]:
+    """Warn if a few values of the outcome make up the rows that determine a quantile."""
+    params, sampling, plug_in = fit.params, fit.sampling, block.plug_in or 0.0
+    widths = block.bandwidths
+    gaps = block.residual.values(params) / (
+        widths.clip(plug_in / 3, plug_in) if block.spreads is None else widths
+    )
+    if not (near := np.abs(gaps) < 3).any():
+        return []
+    left = block.left.values(params)[near]
+    counts = np.ones(len(left)) if sampling.copies is None else sampling.copies[near]
+    values, masses = distinct(left, sampling.base_probs[near] * np.exp(-(gaps[near] ** 2) / 2))
+    shares = masses / masses.sum() * (distinct(left, counts)[1] >= TIED)
+    if shares.max() < 0.25 and np.sort(shares)[-len(params) :].sum() < 0.8:
+        return []
+    message = (
+        f"The outcome has ties at this quantile: {shares.max():.0%} of the weight there is on the "
+        f"value {values[shares.argmax()]:g}. Smoothing then biases the estimates, and their "
+        "standard errors and tests are not valid. Choose another quantile, or add noise that "
+        "spreads each value over the gap to the next."
+    )
+    return [Finding(message, DataWarning)]
+
+
+def _has_cells(fit: Fit, block: Quantile, position: int) -> bool:
+    """Tell whether a coefficient's regressor repeats its values, as a dummy does."""
+    basis = linalg.invert_lower(fit.problem.parameters.basis.T)
+    column = basis[position] @ block.residual.at(fit.params).gradient
+    count = len(np.unique((column / np.abs(column).max()).round(9)))
+    return count <= fit.sampling.nobs / 2 and (count > 1 or len(fit.params) == 1)
+
+
+def _thin_cells(fit: Fit, block: Quantile) -> list[Finding]:
+    """Name the coefficients with few rows on the far side of the quantile.
+
+    That is a warning for a cell, and a note for a continuous regressor with a few far values.
+    """
+    counts = leverage.effective_units(fit, by_cluster=False) * min(block.level, 1 - block.level)
+    if not (named := leverage.list_lowest(fit, counts.round(4), _FEWEST_BEYOND)):
+        return []
+    message = (
+        f"Some estimates have too few rows beyond the {block.level:g} quantile for their standard "
+        f"errors and intervals to be trusted. The effective number of such rows, which should be "
+        f"at least {_FEWEST_BEYOND:g}, is low for {named}. Merge small cells, or fit a quantile "
+        "nearer the median."
+    )
+    thin = np.flatnonzero(counts.round(4) < _FEWEST_BEYOND).tolist()
+    return [Finding(message, DataWarning if any(_has_cells(fit, block, i) for i in thin) else None)]
+
+
+def describe_quantile(fit: Fit) -> list[Finding]:
+    """List all of these, for a fit of any kind."""
+    if (block := quantile_of(fit.problem)) is None:
+        return []
+    rough = [Finding(_MANY_MINIMA, ConvergenceWarning)] * bool(fit.df_overid)
+    return rough * is_rough(fit.problem) + _ties(fit, block) + _thin_cells(fit, block)
