@@ -13,8 +13,9 @@ import gelresid
 for module in pkgutil.walk_packages(gelresid.__path__, "gelresid."):
     importlib.import_module(module.name)
 
+SCALE = int(os.environ.get("GELRESID_EXAMPLES", "1"))
+
 
 def examples(count):
     # Shrinking an example that fits a model takes minutes, and the examples are small already.
-    count *= int(os.environ.get("GELRESID_EXAMPLES", "1"))
-    return settings(max_examples=count, phases=[Phase.generate], report_multiple_bugs=False)
+    return settings(max_examples=count * SCALE, phases=[Phase.generate], report_multiple_bugs=False)
