@@ -207,6 +207,11 @@ class Outcome:
         curved = (OUTCOME, OUTCOME) in transformation.expand(outcomes[None]).second
         return transformation.observed is None and not curved
 
+    @cached_property
+    def rises(self) -> bool:
+        """Tell whether the residual rises with the outcome, as it does in most fitted rows."""
+        return bool(self._tried[0].rises.mean() >= 0.5)
+
     def on(self, evaluator: Evaluator) -> Transformation:
         """Give the residual of an evaluator's rows as a function of their outcome."""
         observed = self._tried[0].observed

@@ -1,6 +1,6 @@
 """The variables on which an outcome depends, each of which can be changed by itself."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -219,16 +219,30 @@ def reference_level(regressor: Regressor, outcome: Outcome) -> int:
     return 0
 
 
+def _median(values: FloatArray, probs: FloatArray) -> float:
+    """Give the weighted median, midway between two values that part the probability evenly."""
+    order = np.argsort(values)
+    return values[order[np.searchsorted(np.cumsum(probs[order]), [0.5 - 1e-9, 0.5 + 1e-9])]].mean()
+
+
+_TYPICAL: dict[str, Callable[[FloatArray, FloatArray], float]] = {
+    "mean": np.dot,
+    "median": _median,
+    "zero": lambda values, probs: 0.0,
+}
+
+
 def read_at(at: object, regressors: list[Regressor], probs: FloatArray) -> dict[str, object]:
     """Give, by key, the values at which ``at`` holds some of the variables."""
     if isinstance(at, Mapping | pd.Series):
         return {find_regressor(name, regressors, "at").key: value for name, value in at.items()}
-    if checks.choice(at, ("overall", "mean"), "at, if it is not a dict of values,") == "overall":
-        return {}
-    means: dict[str, object] = {}
-    for regressor in regressors:
+    at = checks.choice(at, ("overall", *_TYPICAL), "at, if it is not a dict of values,")
+    held: dict[str, object] = {}
+    for regressor in regressors if at in _TYPICAL else ():
         if not regressor.discrete and not regressor.is_step:
             values = columns.as_numbers(unmarked(regressor.values))
             known = ~np.isnan(values)
-            means[regressor.key] = float(probs[known] @ values[known] / probs[known].sum())
-    return means
+            held[regressor.key] = float(
+                _TYPICAL[at](values[known], probs[known] / probs[known].sum())
+            )
+    return held

@@ -1,8 +1,9 @@
-"""The numbers of a fan chart: the outcome's distribution along one regressor."""
+"""The numbers of a fan chart: the outcome's distribution, or its quantile, along one regressor."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from gelresid import checks
 from gelresid.display import number
@@ -12,7 +13,7 @@ from gelresid.expressions.counterfactual import Counterfactual
 from gelresid.expressions.values import pick
 from gelresid.formula.regressors import Regressor, find_regressor, list_regressors
 from gelresid.numerics.arrays import FloatArray
-from gelresid.prediction.rows import PredictedRows
+from gelresid.prediction.rows import PredictedRows, QuantileRows
 
 _POINTS = 101
 
@@ -21,6 +22,8 @@ _POINTS = 101
 class Fan:
     """``ends`` has the lower limits of the ``levels``, widest first, the median, and the upper.
 
+    After a quantile fit, ``quantile`` names the one that stands in the median's place, the limits
+    are of its confidence intervals, and there are no ``means``.
     ``ticks`` names the places of a factor. ``held`` says where the other variables are, and
     ``data`` has the fitted rows' regressor and outcome if there is no other. Nothing outside the
     ``window`` is drawn.
@@ -31,7 +34,8 @@ class Fan:
     ticks: list[str] | None
     levels: list[float]
     ends: FloatArray
-    means: FloatArray
+    means: FloatArray | None
+    quantile: str | None
     held: list[str]
     data: tuple[FloatArray, FloatArray] | None
     window: tuple[float, float]
@@ -63,7 +67,8 @@ def _axis(regressors: list[Regressor], name: object, rows: PredictedRows) -> Reg
 
 def fan_along(rows: PredictedRows, name: object, levels: object) -> Fan:
     """Vary one regressor over its range in some rows, with the others at typical values."""
-    wanted = np.array(_read_levels(levels))
+    usual = 0.95 if isinstance(rows, QuantileRows) else (0.5, 0.8, 0.95)
+    wanted = np.array(_read_levels(usual if levels is None else levels))
     regressors = [r for r in list_regressors(rows.outcome) if not r.is_step]
     axis = _axis(regressors * bool(rows.evaluator.size), name, rows)
     if axis.discrete:
@@ -83,7 +88,13 @@ def fan_along(rows: PredictedRows, name: object, levels: object) -> Fan:
         held.append(f"{other.name} = {value if other.discrete else f'{float(number(value)):g}'}")
     repeated = rows.evaluator.at(np.full(len(places), rows.evaluator.rows[0]))
     grid = replace(rows, evaluator=Counterfactual.of(repeated).changing(given | {axis.key: values}))
-    ends = grid.cdf.quantiles(np.r_[(1 - wanted) / 2, 0.5, (1 + wanted[::-1]) / 2])
+    tails = np.r_[(1 - wanted) / 2, 0.5, (1 + wanted[::-1]) / 2]
+    if isinstance(grid, QuantileRows):
+        (centres, errors), means, quantile = grid.predicted, None, grid.quantile.name
+        ends = centres + np.outer(special.ndtri(tails), errors)
+        ends[len(wanted)] = centres
+    else:
+        ends, means, quantile = grid.quantiles(tails), grid.predicted[0], None
     alone = not others and not axis.discrete
     data = (regressors[0].values, rows.outcome.values) if alone else None
     names = (axis.name, rows.outcome.label)
@@ -91,4 +102,4 @@ def fan_along(rows: PredictedRows, name: object, levels: object) -> Fan:
     known = np.r_[rows.outcome.values, ends[len(wanted)]]
     known = known[np.isfinite(known)]
     window = (known.min() - np.ptp(known), known.max() + np.ptp(known))
-    return Fan(names, places, ticks, wanted.tolist(), ends, grid.means()[0], held, data, window)
+    return Fan(names, places, ticks, wanted.tolist(), ends, means, quantile, held, data, window)

@@ -1,4 +1,4 @@
-"""Some rows to predict, with the residuals' distribution that is carried to each."""
+"""Some rows to predict: with the residuals' distribution carried to each, or with one quantile."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,12 +8,14 @@ import numpy as np
 from gelresid import checks
 from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.target import Target
+from gelresid.exceptions import UnsupportedError
 from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.transformation import Transformation
 from gelresid.formula.outcome import Outcome
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.prediction.conditional import Conditional
 from gelresid.prediction.quadrature import Quadrature
+from gelresid.prediction.quantile import FittedQuantile
 from gelresid.prediction.smearing import count_outside, row_means
 from gelresid.smoothing.kernels import get_kernel
 
@@ -48,10 +50,9 @@ class ResidualLaw:
 
 
 @dataclass(frozen=True)
-class PredictedRows:
+class _Rows:
     """The rows of an ``evaluator``, which stand at ``places`` in the user's table."""
 
-    law: ResidualLaw
     outcome: Outcome
     evaluator: Evaluator
     places: IntArray
@@ -64,12 +65,20 @@ class PredictedRows:
         self.outcome.require_monotone(transformation := self.outcome.on(self.evaluator))
         return transformation
 
+
+@dataclass(frozen=True)
+class SmearedRows(_Rows):
+    """Rows that all have the residuals' ``law``, and so a whole distribution of outcomes."""
+
+    law: ResidualLaw
+
     @cached_property
     def outside(self) -> IntArray:
         """Count each row's residuals that are outside its transformation's range."""
         return count_outside(self.law.target, self.transformation)
 
-    def means(self) -> FloatArray:
+    @cached_property
+    def predicted(self) -> FloatArray:
         """Give the mean outcomes, and under them their standard errors."""
         return row_means(self.law.quadrature, self.transformation, self.outcome.is_linear)
 
@@ -82,6 +91,51 @@ class PredictedRows:
     def density(self) -> Conditional:
         """Give the densities."""
         return Conditional(self.law.curve(0), self.transformation)
+
+    def quantiles(self, levels: FloatArray) -> FloatArray:
+        """Give the quantiles at some levels."""
+        return self.cdf.quantiles(levels)
+
+    def quantile_errors(self, levels: FloatArray) -> FloatArray:
+        """Give their standard errors."""
+        return self.cdf.quantile_errors(levels)
+
+
+@dataclass(frozen=True)
+class QuantileRows(_Rows):
+    """Rows of whose outcomes only one ``quantile`` is known."""
+
+    quantile: FittedQuantile
+
+    @cached_property
+    def outside(self) -> IntArray:
+        """Give one for a row whose fitted value is outside its transformation's range."""
+        return self.quantile.solve(self.transformation)[2].astype(int)
+
+    @cached_property
+    def predicted(self) -> FloatArray:
+        """Give the quantiles, and under them their standard errors."""
+        return self.quantile.predict(self.transformation)
+
+    def _at(self, levels: FloatArray, part: int) -> FloatArray:
+        if others := levels[np.abs(levels - self.quantile.level) > 1e-12].tolist():
+            wanted = ", ".join(f"{self.quantile.mirrored(level):g}" for level in others[:5])
+            raise UnsupportedError(
+                f"This fit gives only the {self.quantile.name} of {self.outcome.label!r}. For "
+                f"others, predict from each result of fit_quantiles([{wanted}])."
+            )
+        return np.tile(self.predicted[part], (len(levels), 1))
+
+    def quantiles(self, levels: FloatArray) -> FloatArray:
+        """Give the quantiles, if every level is the fitted one."""
+        return self._at(levels, 0)
+
+    def quantile_errors(self, levels: FloatArray) -> FloatArray:
+        """Give their standard errors."""
+        return self._at(levels, 1)
+
+
+PredictedRows = SmearedRows | QuantileRows
 
 
 def describe_outside(

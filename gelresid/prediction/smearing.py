@@ -8,13 +8,12 @@ import numpy as np
 
 from gelresid.distribution.influence import Influence, Pooling, excess_covariance
 from gelresid.distribution.target import Target
+from gelresid.estimation.fit import Fit
 from gelresid.expressions.transformation import OUTCOME, Transformation
 from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 from gelresid.numerics.progress import shown
+from gelresid.prediction.average import Average, Scenario
 from gelresid.prediction.quadrature import Quadrature, Rule
-
-# Rows under some values of their regressors, and a factor for each row.
-Scenario = tuple[Transformation, FloatArray]
 
 _CELLS = 50_000
 # Of the outcomes' spread. The gauge of the error is itself about a hundred times too cautious.
@@ -159,46 +158,51 @@ def row_means(quadrature: Quadrature, transformation: Transformation, linear: bo
 
 
 @dataclass(frozen=True)
-class Average:
-    """A mean over rows and residuals, with each fitted row's contribution and its gradient."""
+class SmearedMean:
+    """The outcome's mean; ``linear`` says that the residual is linear in the outcome."""
 
-    value: float
-    contributions: FloatArray
-    gradient: FloatArray
+    quadrature: Quadrature
+    linear: bool
+    name = "mean"
 
-    @classmethod
-    def undefined(cls, target: Target) -> "Average":
-        """Give an average that does not exist."""
-        return cls(np.nan, target.values * np.nan, target.fit.params * np.nan)
+    @property
+    def fit(self) -> Fit:
+        """Give the fit."""
+        return self.quadrature.target.fit
 
-    def __sub__(self, other: "Average") -> "Average":
-        contributions = self.contributions - other.contributions
-        return Average(self.value - other.value, contributions, self.gradient - other.gradient)
+    @property
+    def probs(self) -> FloatArray:
+        """Give the probabilities with which the fitted rows are averaged."""
+        return self.quadrature.target.probs
 
+    @property
+    def scale(self) -> float:
+        """Give the spread of the residuals."""
+        return self.quadrature.target.sample.scale
 
-def average(quadrature: Quadrature, scenarios: Sequence[Scenario], linear: bool) -> Average:
-    """Average a sum of scenarios over the fitted rows, or over one row that stands for them all."""
-    target, size = quadrature.target, scenarios[0][0].size
-    if any(_infinite_means(target, transformation).any() for transformation, _ in scenarios):
-        return Average.undefined(target)
-    probs, plain = (target.probs, target.fit.sampling.base_probs) if size > 1 else np.ones((2, 1))
-    gradient = np.zeros(len(target.fit.params))
-    means, by_rule = np.zeros(size), dict[int, tuple[Rule, FloatArray]]()
-    for block in _blocks(quadrature, scenarios, np.arange(size), linear):
-        means[block.rows] = block.rule.masses @ block.values
-        gradient += block.slopes @ plain[block.rows]
-        total = by_rule.setdefault(id(block.rule), (block.rule, 0 * block.rule.nodes))[1]
-        total += block.values @ probs[block.rows]
-    value = float(probs @ means)
-    # A row counts twice: through its regressors, and through its residual.
-    own = means - 2 * value + sum(rule.matrix @ total for rule, total in by_rule.values())
-    return Average(value, own, gradient)
+    def average(self, scenarios: Sequence[Scenario]) -> Average:
+        """Average a sum of scenarios over the fitted rows, or over one that stands for them all."""
+        target, size = self.quadrature.target, scenarios[0][0].size
+        if any(_infinite_means(target, transformation).any() for transformation, _ in scenarios):
+            return Average.undefined(self.fit)
+        probs, plain = (self.probs, self.fit.sampling.base_probs) if size > 1 else np.ones((2, 1))
+        gradient = np.zeros(len(self.fit.params))
+        means, by_rule = np.zeros(size), dict[int, tuple[Rule, FloatArray]]()
+        for block in _blocks(self.quadrature, scenarios, np.arange(size), self.linear):
+            means[block.rows] = block.rule.masses @ block.values
+            gradient += block.slopes @ plain[block.rows]
+            total = by_rule.setdefault(id(block.rule), (block.rule, 0 * block.rule.nodes))[1]
+            total += block.values @ probs[block.rows]
+        value = float(probs @ means)
+        smeared = sum(rule.matrix @ total for rule, total in by_rule.values()) - value
+        return Average(value, means, gradient, smeared)
 
-
-def joint_covariance(target: Target, averages: Sequence[Average]) -> FloatArray:
-    """Give the covariance of several averages, under the fit's ``cov_type``."""
-    own = np.column_stack([average.contributions for average in averages])
-    slopes = np.column_stack([average.gradient for average in averages])
-    influence = Influence(Pooling.by_row(target), own, -slopes)
-    loadings = influence.loadings()
-    return influence.covariance() + loadings.T @ excess_covariance(target.fit) @ loadings
+    def covariance(self, averages: Sequence[Average]) -> FloatArray:
+        """Give the covariance of several averages, under the fit's ``cov_type``."""
+        # A row counts twice: through its regressors, and through its residual.
+        parts = (each.rows - each.value + each.smeared for each in averages)
+        own = np.column_stack([np.broadcast_to(part, self.probs.shape) for part in parts])
+        slopes = np.column_stack([average.gradient for average in averages])
+        influence = Influence(Pooling.by_row(self.quadrature.target), own, -slopes)
+        loadings = influence.loadings()
+        return influence.covariance() + loadings.T @ excess_covariance(self.fit) @ loadings

@@ -8,25 +8,36 @@ from scipy import special
 
 from gelresid import checks
 from gelresid.display import Card, digits_for, number
-from gelresid.numerics.arrays import FloatArray
-from gelresid.prediction.effects import Effect
+from gelresid.prediction.effects import METHODS, Effect, Effects
+from gelresid.prediction.quantile import FittedQuantile
 
 if TYPE_CHECKING:
     from gelresid.report.tables import Summary
 
 # statsmodels' names, with its spelling of the last.
-_COLUMNS = ("dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi.")
+_COLUMNS = ("Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi.")
+_TITLES = {
+    "dydx": "Marginal effects on",
+    "eyex": "Elasticities of",
+    "dyex": "Semi-elasticities of",
+    "eydx": "Semi-elasticities of",
+}
 
 
 class MarginalEffects(Card):
     """The effects of the variables on the outcome's mean, on the outcome's own scale.
 
-    A variable with two levels is listed under its name, and one with more as ``name[T.level]``.
+    After a quantile regression they are the effects on that quantile. A variable with two levels is
+    listed under its name, and one with more as ``name[T.level]``.
 
     Attributes
     ----------
     outcome : str
         What the effects are on.
+    method : str
+        ``"dydx"``, or the kind of elasticity.
+    quantile_level : float or None
+        After a quantile regression, the level of the outcome's quantile.
 
     Examples
     --------
@@ -36,10 +47,12 @@ class MarginalEffects(Card):
     {'educ': 0.46, 'age': 0.03}
     """
 
-    def __init__(
-        self, outcome: str, effects: list[Effect], covariance: FloatArray, notes: dict[str, str]
-    ) -> None:
-        self.outcome, self._covariance, self._notes = outcome, covariance, notes
+    def __init__(self, source: Effects, effects: list[Effect], notes: dict[str, str]) -> None:
+        location = source.location
+        self.outcome, self.method, self._notes = source.outcome.label, source.method, notes
+        self.quantile_level = location.level if isinstance(location, FittedQuantile) else None
+        self._title = f"{_TITLES[self.method]} the {location.name} of {self.outcome}"
+        self._covariance = location.covariance([effect.average for effect in effects])
         self._names = [effect.name for effect in effects]
         self._values = np.array([effect.average.value for effect in effects])
         self._changes = {effect.name: effect.change for effect in effects if effect.change}
@@ -51,7 +64,7 @@ class MarginalEffects(Card):
 
     @property
     def margeff_se(self) -> pd.Series:
-        """Their standard errors, which include the averaging over rows."""
+        """Their standard errors, which for a mean include the averaging over rows."""
         return pd.Series(np.sqrt(self._covariance.diagonal().clip(0)), self._names)
 
     @property
@@ -112,7 +125,7 @@ class MarginalEffects(Card):
         """
         ends = self.conf_int(alpha)
         parts = (self.margeff, self.margeff_se, self.tvalues, self.pvalues, ends[0], ends[1])
-        return pd.DataFrame(dict(zip(_COLUMNS, parts, strict=True)))
+        return pd.DataFrame(dict(zip((METHODS[self.method], *_COLUMNS), parts, strict=True)))
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Summarise the effects, with what was held and which are changes of level.
@@ -137,9 +150,9 @@ class MarginalEffects(Card):
         from gelresid.report.tables import Summary
 
         frame = self.summary_frame(alpha).rename(index=self._described)
-        preamble = [f"{label.capitalize()}: {text}" for label, text in self._notes.items()]
-        table = estimates_table(frame, alpha, "dy/dx")
-        return Summary(f"Marginal effects on the mean of {self.outcome}", preamble, [table], [])
+        preamble = [f"{label[0].upper()}{label[1:]}: {text}" for label, text in self._notes.items()]
+        table = estimates_table(frame, alpha, METHODS[self.method])
+        return Summary(self._title, preamble, [table], [])
 
     def _described(self, name: str) -> str:
         if name not in self._changes:
@@ -151,4 +164,6 @@ class MarginalEffects(Card):
         for name, value, error in zip(self._names, self._values, self.margeff_se, strict=True):
             effect = number(value, digits_for(value, error))
             facts[f"{self._described(name)} "] = f"{effect} ({number(error)})"
-        return f"Marginal effects on the mean of {self.outcome}", facts | self._notes
+        if self.method != "dydx":
+            facts["method"] = METHODS[self.method]
+        return self._title, facts | self._notes

@@ -1,4 +1,4 @@
-"""The members of a result that carry the residuals' distribution to the outcome."""
+"""The members of a result that answer on the outcome's own scale."""
 
 from collections.abc import Collection, Mapping
 
@@ -12,23 +12,57 @@ from gelresid.display import probability
 from gelresid.distribution.edges import read_support
 from gelresid.distribution.target import Target
 from gelresid.exceptions import DataWarning, warn
+from gelresid.expressions.transformation import Transformation
 from gelresid.formula.outcome import Outcome
 from gelresid.formula.prediction import complete_rows, new_table
 from gelresid.inference.independence import dependence_of, independence_test
 from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.outcomes import HypothesisTest
 from gelresid.moments.specification import BuiltModel
+from gelresid.numerics.arrays import IntArray
 from gelresid.numerics.parallel import Seed
-from gelresid.prediction.effects import Effects
+from gelresid.prediction.effects import METHODS, Effects
 from gelresid.prediction.quadrature import Quadrature
-from gelresid.prediction.rows import PredictedRows, ResidualLaw, describe_outside
-from gelresid.prediction.smearing import count_outside, joint_covariance
+from gelresid.prediction.quantile import FittedQuantile
+from gelresid.prediction.rows import QuantileRows, ResidualLaw, SmearedRows, describe_outside
+from gelresid.prediction.smearing import SmearedMean, count_outside
 from gelresid.results.distributions import Distributions
 from gelresid.results.margins import MarginalEffects
 from gelresid.results.prediction import Prediction
 
 # A warning that comes unasked should seldom be a false alarm.
 _WARNING_LEVEL = 0.01
+
+
+def _smearing_doubts(
+    built: BuiltModel,
+    target: Target,
+    transformation: Transformation,
+    outside: IntArray,
+    at_stake: str | None,
+) -> dict[str, str]:
+    """Say what speaks against giving some rows all of the residuals."""
+    target.check_variance_theory()
+    doubts = {"range": describe_outside(target, transformation, outside)}
+    if at_stake and (p := dependence_of(built, target, True).quick_pvalue()) < _WARNING_LEVEL:
+        doubts["independence"] = (
+            f"The residuals do not look independent of the instruments (p = {probability(p)}), "
+            f"which {at_stake} assume. See independence_test(); a model of their spread, such "
+            "as '(y - linear(x))/exp(linear(0 + x, name=\"s\")) ~ 0', may mend it."
+        )
+    return {label: text for label, text in doubts.items() if text}
+
+
+def _notes(built: BuiltModel, doubts: dict[str, str]) -> dict[str, str]:
+    """Warn of the doubts about a prediction, and give all the notes on it."""
+    for text in doubts.values():
+        warn(text, DataWarning)
+    if not (roles := instrumentation(built)) or not roles.instrumented:
+        return doubts
+    return doubts | {
+        "instrumented": f"{checks.listing(roles.instrumented)}, so this describes an intervention "
+        "that sets the regressors, and not the rows that happen to have those values."
+    }
 
 
 class Outcomes(Distributions):
@@ -40,28 +74,6 @@ class Outcomes(Distributions):
         fit = self._fit
         fit.require_converged("A prediction or marginal effect")
         return Outcome.of(built.equation, (fit.params, fit.regular.params), wanted, given)
-
-    def _doubts(
-        self, built: BuiltModel, target: Target, at_stake: str | None, outside: str | None
-    ) -> dict[str, str]:
-        """Warn of what the data say against a prediction, and give all the notes on it."""
-        target.check_variance_theory()
-        doubts = {"range": outside}
-        if at_stake and (p := dependence_of(built, target, True).quick_pvalue()) < _WARNING_LEVEL:
-            doubts["independence"] = (
-                f"The residuals do not look independent of the instruments (p = {probability(p)}), "
-                f"which {at_stake} assume. See independence_test(); a model of their spread, such "
-                "as '(y - linear(x))/exp(linear(0 + x, name=\"s\")) ~ 0', may mend it."
-            )
-        notes = {label: text for label, text in doubts.items() if text}
-        for text in notes.values():
-            warn(text, DataWarning)
-        if (roles := instrumentation(built)) and roles.instrumented:
-            notes["instrumented"] = (
-                f"{checks.listing(roles.instrumented)}, so this describes an intervention that "
-                "sets the regressors, and not the rows that happen to have those values."
-            )
-        return notes
 
     @known_keywords()
     def get_prediction(
@@ -81,6 +93,9 @@ class Outcomes(Distributions):
         regressors, and a warning says when a quick form of :meth:`independence_test` rejects
         at 1%.
 
+        After a quantile regression it estimates that quantile alone: the outcome whose residual is
+        zero. That needs no independence.
+
         Parameters
         ----------
         newdata : DataFrame or dict of arrays, optional
@@ -88,7 +103,8 @@ class Outcomes(Distributions):
         outcome : str, optional
             The column to predict, if the left side has several; or a larger part of that side.
         weighted, bandwidth, support : optional
-            As in :meth:`residual_cdf`. The last two do not affect the mean.
+            As in :meth:`residual_cdf`. The last two do not affect the mean, and none affects a
+            quantile regression.
         equation : str, optional
             In a system, the equation that is meant.
 
@@ -96,7 +112,8 @@ class Outcomes(Distributions):
         -------
         Prediction
             With ``predicted_mean``, ``se_mean``, ``summary_frame()``, ``quantile()``, ``cdf()``,
-            ``density()`` and ``plot()``.
+            ``density()`` and ``plot()``. After a quantile regression, with ``predicted``, ``se``,
+            ``summary_frame()`` and ``plot()``.
 
         Raises
         ------
@@ -113,25 +130,31 @@ class Outcomes(Distributions):
         own = (built := self._built.pick(equation)).equation
         table = None if newdata is None else new_table(own, self._labelled(newdata))
         found = self._outcome(built, outcome, None if table is None else table.names)
-        target = self._residual(equation, checks.flag(weighted, "weighted"))
-        read_support(support, target)
-        law = ResidualLaw(target, bandwidth, support)
+        weighted = checks.flag(weighted, "weighted")
         if table is None:
             index, evaluator = own.rows.index, own.evaluator.at(own.rows.positions)
-            rows = PredictedRows(law, found, evaluator, np.arange(len(index)))
+            places = np.arange(len(index))
         else:
             index, evaluator = table.frame.index, complete_rows(own, found.tree, table)
-            rows = PredictedRows(law, found, evaluator, evaluator.rows)
-        outside = describe_outside(target, rows.transformation, rows.outside)
+            places = evaluator.rows
+        rows: QuantileRows | SmearedRows
+        if (level := built.specification.quantile) is not None:
+            rows = QuantileRows(found, evaluator, places, FittedQuantile(self._fit, found, level))
+            doubts = rows.quantile.doubts(rows.transformation)
+        else:
+            read_support(support, target := self._residual(equation, weighted))
+            rows = SmearedRows(found, evaluator, places, ResidualLaw(target, bandwidth, support))
+            at_stake = "all but the means" if found.is_linear else "these predictions"
+            doubts = _smearing_doubts(built, target, rows.transformation, rows.outside, at_stake)
         for note in evaluator.notes or ():
             warn(note, DataWarning)
-        at_stake = "all but the means" if found.is_linear else "these predictions"
-        return Prediction(rows, index, self._doubts(built, target, at_stake, outside))
+        return Prediction(rows, index, _notes(built, doubts))
 
     @known_keywords()
     def get_margeff(
         self,
         at: str | Mapping[str, object] = "overall",
+        method: str = "dydx",
         *,
         outcome: str | None = None,
         weighted: bool = True,
@@ -140,13 +163,18 @@ class Outcomes(Distributions):
         """Estimate each variable's effect on the outcome's mean, through all terms that use it.
 
         A number is differentiated. A factor or boolean changes from its reference level to each
-        other one.
+        other one. After a quantile regression the effects are on that quantile.
 
         Parameters
         ----------
-        at : {"overall", "mean"} or dict
-            Average over the fitted rows; or hold the numbers at their means; or hold some
-            variables at values. What is not held is averaged over, and held values count as known.
+        at : {"overall", "mean", "median", "zero"} or dict
+            Average over the fitted rows; or hold the numbers at their means, their medians or zero;
+            or hold some variables at values. What is not held is averaged over, and held values
+            count as known.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative dy/dx, the elasticity d(ln y)/d(ln x), or the semi-elasticities
+            dy/d(ln x) and d(ln y)/dx. Each is taken row by row, and then averaged. A level has no
+            logarithm, so ``"eyex"`` and ``"dyex"`` leave factors and booleans out.
         outcome, weighted, equation : optional
             As in :meth:`get_prediction`.
 
@@ -161,17 +189,25 @@ class Outcomes(Distributions):
         >>> res = GELModel("log(wage) ~ educ", datasets.load("mroz")).fit()
         >>> res.get_margeff(at={"educ": 16}).margeff.round(2).to_dict()
         {'educ': 0.63}
+        >>> res.get_margeff(method="eyex").margeff.round(2).to_dict()
+        {'educ': 1.38}
         """
         found = self._outcome(built := self._built.pick(equation), outcome)
-        target = self._residual(equation, checks.flag(weighted, "weighted"))
-        effects = Effects(Quadrature(target), found, at)
-        listed = effects.compute()
-        covariance = joint_covariance(target, [effect.average for effect in listed])
-        outside = describe_outside(
-            target, effects.baseline, count_outside(target, effects.baseline)
-        )
-        doubts = self._doubts(built, target, None if found.is_linear else "these effects", outside)
-        return MarginalEffects(found.label, listed, covariance, effects.describe() | doubts)
+        method = checks.choice(method, METHODS, "method")
+        weighted = checks.flag(weighted, "weighted")
+        if (level := built.specification.quantile) is not None:
+            effects = Effects(
+                quantile := FittedQuantile(self._fit, found, level), found, at, method
+            )
+            listed, doubts = effects.compute(), quantile.doubts(effects.baseline)
+        else:
+            target = self._residual(equation, weighted)
+            effects = Effects(SmearedMean(Quadrature(target), found.is_linear), found, at, method)
+            listed, at_stake = effects.compute(), None if found.is_linear else "these effects"
+            outside = count_outside(target, effects.baseline)
+            doubts = _smearing_doubts(built, target, effects.baseline, outside, at_stake)
+        notes = effects.describe() | _notes(built, effects.doubts | doubts)
+        return MarginalEffects(effects, listed, notes)
 
     @known_keywords()
     def independence_test(
