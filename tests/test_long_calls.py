@@ -1,5 +1,7 @@
 """Progress bars, and what an interrupt leaves behind."""
 
+import contextlib
+import io
 import itertools
 
 import numpy as np
@@ -23,14 +25,49 @@ CALLS = {
 }
 
 
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Cell(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+def drawn(stream, work):
+    with contextlib.redirect_stderr(stream):
+        work()
+    return stream.getvalue()
+
+
 @pytest.mark.parametrize("label", CALLS)
-def test_a_bar_appears_only_once_a_call_has_run_a_while(result, label, capsys, monkeypatch):
+def test_one_bar_appears_once_a_call_has_run_a_while(result, label, monkeypatch):
     monkeypatch.setattr(progress, "_DELAY", np.inf)
-    CALLS[label](result)
-    assert capsys.readouterr() == ("", "")
+    assert not drawn(Terminal(), lambda: CALLS[label](result))
     monkeypatch.setattr(progress, "_DELAY", 0.0)
-    CALLS[label](result)
-    assert f"{label}:" in capsys.readouterr().err
+    text = drawn(Terminal(), lambda: CALLS[label](result))
+    assert f"{label}:" in text
+    # A second bar would go on a line of its own.
+    assert "\n" not in text
+
+
+def test_bars_are_drawn_in_a_notebook_and_not_into_a_pipe(result, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
+    assert not drawn(io.StringIO(), result.profile_conf_int)
+    assert "parameters:" in drawn(Cell(), result.profile_conf_int)
+
+
+def test_an_interrupted_loop_gives_up_its_bar(result, monkeypatch):
+    def interrupted():
+        for number in progress.shown(range(3), "first"):
+            if number:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
+    with pytest.raises(KeyboardInterrupt) as kept:
+        drawn(Terminal(), interrupted)
+    assert kept.tb
+    assert "parameters:" in drawn(Terminal(), result.profile_conf_int)
 
 
 @pytest.mark.parametrize("label", CALLS)
