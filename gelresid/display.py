@@ -26,8 +26,13 @@ def digits_for(value: float, error: float) -> int:
 
 
 def probability(value: float) -> str:
-    """Write a p-value, keeping the size of a small one."""
-    return f"{value:.1e}" if 0 < value < 5e-4 else f"{value:.3f}"
+    """Write a p-value to three decimals, as the tables of statsmodels do."""
+    return f"{value:.3f}"
+
+
+def p_statement(value: float) -> str:
+    """Write a p-value within a sentence, as 'p = 0.012' or 'p < 0.001'."""
+    return "p < 0.001" if value < 0.001 else f"p = {probability(value)}"
 
 
 def html_cell(tag: str, text: str, side: str = "left", span: int = 1) -> str:

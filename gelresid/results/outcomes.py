@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from gelresid import checks
 from gelresid.arguments import Ends, known_keywords
 from gelresid.data.frames import Data
-from gelresid.display import probability
+from gelresid.display import p_statement
 from gelresid.distribution.edges import read_support
 from gelresid.distribution.target import Target
 from gelresid.exceptions import DataWarning, warn
@@ -46,7 +46,7 @@ def _smearing_doubts(
     doubts = {"range": describe_outside(target, transformation, outside)}
     if at_stake and (p := dependence_of(built, target, True).quick_pvalue()) < _WARNING_LEVEL:
         doubts["independence"] = (
-            f"The residuals do not look independent of the instruments (p = {probability(p)}), "
+            f"The residuals do not look independent of the instruments ({p_statement(p)}), "
             f"which {at_stake} assume. See independence_test(); a model of their spread, such "
             "as '(y - linear(x))/exp(linear(0 + x, name=\"s\")) ~ 0', may mend it."
         )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gelresid import checks
 from gelresid.arguments import Distribution
-from gelresid.display import digits_for, number, probability
+from gelresid.display import digits_for, number, p_statement
 from gelresid.inference.review import reviewed
 from gelresid.results.hypotheses import Hypotheses
 
@@ -197,5 +197,5 @@ class Reports(Hypotheses):
             facts["..."] = f"{len(self._names) - 8} more in summary()"
         if self.df_overid and self.converged:
             test = self.overid_test()
-            facts["overid. LR"] = f"{number(test.statistic)}, p = {probability(test.pvalue)}"
+            facts["overid. LR"] = f"{number(test.statistic)}, {p_statement(test.pvalue)}"
         return f"{self._fit.method.title}: {self._built.title}", facts

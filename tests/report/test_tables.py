@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
@@ -120,3 +121,21 @@ def test_other_packages_take_our_results(iv):
         for model in models:
             assert f"{model.params['x']:.3f}" in table
             assert f"({model.bse['x']:.3f})" in table
+
+
+def test_pvalues_have_one_style():
+    rng = np.random.default_rng(0)
+    x, w, v, z, e = rng.normal(size=(5, 2000))
+    data = {"y": 5 * x + 0.4 * w + 0.3 * z + e, "x": x, "w": w, "v": v, "z": z}
+    result = GELModel("y ~ x + w + v | x + w + v + z", data).fit()
+    assert result.pvalues["x"] < 1e-320 < result.pvalues["w"] < 1e-10
+    expected = ["0.000", "0.000", f"{result.pvalues['v']:.3f}"]
+    contrasts = result.t_test("x = 0, w = 0, v = 0").summary()
+    for table in (result.summary().tables[1], result.get_margeff().summary().tables[0], contrasts):
+        assert [row[4] for row in table.data[-3:]] == expected
+        assert not re.search(r"e\W*\d\d", table.as_html() + table.as_latex_tabular())
+        exact = [float(line.split(",")[4]) for line in table.as_csv().splitlines()[-3:]]
+        assert exact == pytest.approx(result.pvalues.iloc[1:].tolist(), rel=1e-4, abs=0)
+    assert gelresid.compare([result]).tables[0].data[-1] == ["p-value", "0.000"]
+    assert "p < 0.001" in repr(result)
+    assert "rejected (p < 0.001)" in result.summary().notes[0]
