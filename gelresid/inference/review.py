@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gelresid import checks
-from gelresid.display import number, probability
+from gelresid.display import number, p_statement
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.leverage import describe_few_rows
 from gelresid.inference.first_stage import first_stage
@@ -125,7 +125,7 @@ def _evidence(fit: Fit) -> list[str]:
     if (pvalue := overid_test(fit, "lr").pvalue) < 0.05:
         robust = fit.method.cov_type == "misspecified"
         notes.append(
-            f"The overidentifying restrictions are rejected (p = {probability(pvalue)}), so the "
+            f"The overidentifying restrictions are rejected ({p_statement(pvalue)}), so the "
             f"model is in doubt. The {'' if robust else 'standard errors and '}weighted "
             "distributions assume that they hold."
         )
