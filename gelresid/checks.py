@@ -9,11 +9,15 @@ from typing import Any
 from gelresid.exceptions import InputError
 
 
+def joined(texts: Iterable[str], most: int = 8) -> str:
+    """Join phrases for a message, cutting a long list short."""
+    texts = list(texts)
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quote names for a message, cutting a long list short."""
-    quoted = [repr(str(name)) for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    return joined((repr(str(name)) for name in names), most)
 
 
 def counted(count: float, noun: str) -> str:

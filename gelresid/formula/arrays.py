@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gelresid import checks
 from gelresid.data import frames
 from gelresid.exceptions import DataError
 from gelresid.formula.tokens import quote
@@ -18,7 +19,8 @@ def _columns(values: Any, prefix: str, label: str) -> dict[str, Any]:
         frame = frames.snapshot(values)
         names = [f"{prefix}{n + 1}" if isinstance(n, int) else str(n) for n in frame.columns]
         if len(set(names)) < len(names):
-            raise DataError(f"The columns of {label} need distinct names; they have {names}.")
+            repeated = checks.listing(dict.fromkeys(n for n in names if names.count(n) > 1))
+            raise DataError(f"The columns of {label} need distinct names, but repeat {repeated}.")
         labelled = isinstance(values, pd.DataFrame)
         parts = (frame.iloc[:, i] for i in range(len(names)))
         return {n: p if labelled else p.array for n, p in zip(names, parts, strict=True)}

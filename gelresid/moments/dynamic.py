@@ -90,6 +90,25 @@ def _checked(spec: Specification, parts: Parts) -> Specification:
     return replace(spec, sampling=spec.sampling | {"groups": groups})
 
 
+def _require_reachable_lags(model: ResolvedModel, table: Table) -> None:
+    """Refuse lagged instruments that leave no difference, as plm's ``lag(y, 2:99)`` would."""
+    written = (node for node in model.instruments.factors if isinstance(node, Shift))
+    lags = [node for node in written if not node.difference and node.periods > 0]
+    deepest = max(lags, key=lambda node: node.periods, default=None)
+    if (
+        deepest is not None
+        and deepest.periods > 1
+        and (table.sources(deepest.periods + 1) < 0).all()
+    ):
+        name = deepest.operand.label
+        first = min(node.periods for node in lags if node.operand.label == name)
+        raise DataError(
+            f"No unit has enough periods for the instrument {deepest.label}, and lag() drops every "
+            "row that lacks one of its lags. To use the lags that each period has, as plm's pgmm "
+            f"does, write gmm({name}, {first}:{deepest.periods})."
+        )
+
+
 def _require_whole_units(table: Table, rows: IntArray, sampling: Sampling) -> None:
     assert table.panel is not None
     units = pd.factorize(columns.take(table.column(str(table.panel.unit)), rows))[0]
@@ -230,6 +249,7 @@ def as_dynamic_panel(spec: Specification, parts: Parts, scope: Scope) -> BuiltMo
     spec, by_differences = _checked(spec, parts), spec.dynamic == "difference"
     model = resolve_model(parts, spec.extra_moments, scope, swept=by_differences)
     assembly.moved_left(model, KIND)
+    _require_reachable_lags(model, scope.table)
     built = (_in_differences if by_differences else _as_a_system)(spec, parts, scope, model)
     count, units, notes = (
         len(built.problem.names),

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
+from gelresid import checks
 from gelresid.display import digits_for, number, probability
 from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.overidentification import KINDS
@@ -26,8 +27,8 @@ def _pvalue(value: float) -> Figure:
     return Figure(probability(value), float(value))
 
 
-def _some(labels: list[str], most: int = 20) -> str:
-    return ", ".join(labels[:most]) + f" and {len(labels) - most} more" * (len(labels) > most)
+def _some(labels: list[str]) -> str:
+    return checks.joined(labels, 20)
 
 
 def _equation(system: BuiltModel, name: str) -> str:

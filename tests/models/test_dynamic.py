@@ -205,3 +205,19 @@ def test_an_outcome_that_is_no_valid_instrument_is_named(kind, listed, named, re
     GELModel(f"y ~ lag(y) + x {listed}", dynamic_sample(0, 100), panel=("id", "t"), dynamic=kind)
     found = [str(caught.message).split(" is correlated")[0] for caught in recwarn]
     assert found == [f"As an instrument, {named!r}"] * bool(named)
+
+
+@pytest.mark.parametrize("dynamic", ["difference", "system"])
+@pytest.mark.parametrize(
+    ("lags", "advice"),
+    [("lag(y, 2:99)", r"y, 2:99"), ("x + lag(y, 2) + lag(log(x^2), 1:5)", r"log\(x \*\* 2\), 1:5")],
+)
+def test_lags_written_as_in_pgmm_point_to_gmm(dynamic, lags, advice):
+    data = dynamic_sample(0, 50)
+    with pytest.raises(DataError, match=rf"^No unit has enough .{{,200}}write gmm\({advice}\)\.$"):
+        GELModel(f"y ~ lag(y) + x | {lags}", data, panel=("id", "t"), dynamic=dynamic)
+
+
+def test_the_deepest_plain_lag_that_leaves_a_difference_still_fits():
+    formula, data = "y ~ lag(y) + x | lag(y, 2:4) + x", dynamic_sample(0, 200)
+    assert GELModel(formula, data, panel=("id", "t"), dynamic="difference").fit("gmm").nobs == 200
