@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gelresid.checks import counted
+from gelresid.checks import counted, joined
 from gelresid.data import columns
 from gelresid.exceptions import DataError
 from gelresid.numerics.arrays import BoolArray, IntArray
@@ -50,7 +50,7 @@ def find_missing(variables: Mapping[str, Any]) -> dict[str, BoolArray]:
 
 def describe_missing(masks: Mapping[str, BoolArray]) -> str:
     """Count missing values by variable, for a message."""
-    return ", ".join(f"{name!r} in {counted(mask.sum(), 'row')}" for name, mask in masks.items())
+    return joined(f"{name!r} in {counted(mask.sum(), 'row')}" for name, mask in masks.items())
 
 
 def select_rows(

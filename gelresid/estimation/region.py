@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog, lsq_linear
 
+from gelresid import checks
 from gelresid.exceptions import InputError
 from gelresid.formula.hypotheses import Curve, Hypothesis, parse_hypothesis
 from gelresid.formula.parameters import Parameters
@@ -151,7 +152,7 @@ class Region:
         if not consistent or any(row is not None and _implies(equations, row) for row in rows):
             written = [stated.text for stated in hypothesis.stated]
             lines = self.describe() + (written or hypothesis.describe(self.parameters.names))
-            raise InputError(f"These restrictions contradict each other: {', '.join(lines)}.")
+            raise InputError(f"These restrictions contradict each other: {checks.joined(lines)}.")
         return Region(self.parameters, equations, self.bounds, self.curves + hypothesis.curves)
 
     def moving_only(self, positions: Collection[int], params: FloatArray) -> "Region":

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gelresid import checks
 from gelresid.estimation.lagrangian import Derivatives
 from gelresid.estimation.region import Region
 from gelresid.exceptions import InputError
@@ -186,7 +187,7 @@ def require_solvable(problem: Problem, region: Region, starts: Sequence[FloatArr
         if land_anywhere(region, start, gauge) is not None:
             return
     raise InputError(
-        f"No parameters were found that satisfy {', '.join(region.describe())}"
+        f"No parameters were found that satisfy {checks.joined(region.describe())}"
         f"{' within the bounds' * bool(region.bounds)}. Check that there are some, and that no "
         "equation follows from the others or has a zero derivative where it holds: write a = b "
         "for (a - b)^2 = 0. Otherwise give the fit start_params that nearly satisfy them."

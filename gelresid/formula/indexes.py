@@ -37,12 +37,13 @@ class LinearIndex:
 
 def describe_dependence(whitening: Whitening, names: Sequence[str]) -> str:
     """Say which columns are made of which others."""
+    rest = len(whitening.dependent) - 3
     return "; ".join(
         f"{names[position]!r} is a combination of {checks.listing(names[i] for i in sources)}"
         if sources
         else f"{names[position]!r} is zero in every row"
-        for position, sources in list(whitening.dependent.items())[:8]
-    )
+        for position, sources in list(whitening.dependent.items())[:3]
+    ) + f"; and so on for {rest} more" * (rest > 0)
 
 
 def require_rows(rows: int, columns: int, noun: str) -> None:
