@@ -132,7 +132,7 @@ def test_pvalues_have_one_style():
     expected = ["0.000", "0.000", f"{result.pvalues['v']:.3f}"]
     contrasts = result.t_test("x = 0, w = 0, v = 0").summary()
     for table in (result.summary().tables[1], result.get_margeff().summary().tables[0], contrasts):
-        assert [row[4] for row in table.data[-3:]] == expected
+        assert [row[4].strip() for row in table.data[-3:]] == expected
         assert not re.search(r"e\W*\d\d", table.as_html() + table.as_latex_tabular())
         exact = [float(line.split(",")[4]) for line in table.as_csv().splitlines()[-3:]]
         assert exact == pytest.approx(result.pvalues.iloc[1:].tolist(), rel=1e-4, abs=0)
