@@ -12,6 +12,7 @@ from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.overidentification import KINDS
 from gelresid.inference.review import Review
 from gelresid.moments.specification import BuiltModel
+from gelresid.report.systems import least_squares_remark
 from gelresid.report.tables import Figure, Summary, Table
 
 
@@ -121,6 +122,8 @@ def summarise(review: Review, tidy: pd.DataFrame, tests: pd.DataFrame, alpha: fl
     ]
     if not fit.df_overid:
         notes = [*notes, "The model is just identified, so there is no overidentification to test."]
+    if remark := least_squares_remark(review.built, fit):
+        notes = [*notes, remark]
     shown = rows if fit.df_overid and fit.convergence.converged else []
     overid = Table(shown, ["Overidentification", "statistic", "df", "p-value"])
     title = f"{fit.method.title} results" + ": NOT CONVERGED" * (not fit.convergence.converged)

@@ -1,9 +1,11 @@
 """Systems of equations, and the joint distribution of two residuals."""
 
+import ast
+
 import numpy as np
 import pandas as pd
 import pytest
-from linearmodels.system import IVSystemGMM
+from linearmodels.system import SUR, IVSystemGMM
 from scipy import stats
 
 from gelresid import FormulaError, GELModel, IdentificationError, InputError, UnsupportedError
@@ -239,3 +241,46 @@ def test_equations_that_add_up_are_named(second):
     model = GELModel({"a": "y1 ~ x", "b": second, "c": "y2 ~ x"}, system_sample(5, 80))
     with pytest.raises(IdentificationError, match="residuals of 'a', 'b' are linearly dependent"):
         model.fit()
+
+
+UNRELATED = {"a": "y1 ~ x1", "b": "y2 ~ x2"}
+
+
+def unrelated_sample(n):
+    x1, x2, first, own = np.random.default_rng(0).normal(size=(4, n))
+    columns = {"y1": x1 + first, "y2": x2 + 0.9 * first + 0.44 * own, "x1": x1, "x2": x2}
+    return pd.DataFrame(columns).assign(**{"x 3": x1 * x2})
+
+
+def test_the_summary_says_how_to_get_sur():
+    data = unrelated_sample(5000)
+    plain, peer = GELModel(UNRELATED, data).fit(), {k: f"{v} + 1" for k, v in UNRELATED.items()}
+    assert_close(plain.params, SUR.from_formula(peer, data).fit(method="ols").params)
+    advice = ast.literal_eval(plain.summary().notes[-1].partition("as in instruments=")[2][:-1])
+    result = GELModel(UNRELATED, data, instruments=advice).fit("gmm")
+    assert "least squares" not in str(result.summary())
+    blocks = {
+        name: (data[y], data[[x]].assign(one=1.0)[["one", x]], data[[]], data[[other]])
+        for name, y, x, other in (("a", "y1", "x1", "x2"), ("b", "y2", "x2", "x1"))
+    }
+    assert_close(result.params, IVSystemGMM(blocks).fit().params)
+    zellner = SUR.from_formula(peer, data).fit(cov_type="unadjusted")
+    assert np.abs((result.params - zellner.params) / result.bse).max() < 0.2
+    assert_close(result.bse, zellner.std_errors, 0.05)
+    assert result.bse["a_x1"] < plain.bse["a_x1"] / 2
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "options", "remark"),
+    [
+        ("y1 ~ x1 + x2", "y2 ~ x2 + x1", {}, "also SUR when all have the same regressors"),
+        ("y1 ~ 0 + `x 3`", "y2 ~ 0 + x2", {}, "instruments='0 + `x 3` + x2'"),
+        ("y1 ~ x1 | x1", "y2 ~ x2 + y1", {}, "would take the outcomes among the regressors"),
+        ("y1 ~ x1", "y2 ~ y1 | x1", {}, None),
+        ("y1 ~ x1", "y2 ~ x2", {"constraints": "a_x1 = b_x2"}, None),
+    ],
+)
+def test_only_least_squares_is_called_that(first, second, options, remark):
+    result = GELModel({"a": first, "b": second}, unrelated_sample(200)).fit(**options)
+    found = [note for note in result.summary().notes if "least squares in each" in note]
+    assert [remark in note for note in found] == [True] * bool(remark)
