@@ -9,7 +9,7 @@ from gelresid.data import columns, frames
 from gelresid.data.table import Table
 from gelresid.exceptions import DataWarning, UnsupportedError, warn
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.nodes import Index, Node, Shift
+from gelresid.expressions.nodes import Column, Index, Node, Parameter, Shift
 from gelresid.expressions.row_dependence import is_row_wise, needs_trial
 from gelresid.formula.equation import Equation
 from gelresid.numerics.arrays import FloatArray
@@ -50,10 +50,35 @@ def complete_rows(equation: Equation, tree: Node, table: Table) -> Evaluator:
     return everywhere.at(None if absent is None else np.flatnonzero(~absent), notes={})
 
 
+def check_right_side(equation: Equation) -> None:
+    """Warn of a right side that predicts nothing, as that of ``expression ~ 0`` does."""
+    left, right = equation.model.left, equation.right
+    if equation.sweep is not None or left is None or _columns_in(right):
+        return
+    indexes = [equation.indexes[node.number] for node in right.walk() if isinstance(node, Index)]
+    estimated = any(isinstance(node, Parameter) for node in right.walk())
+    # An estimated constant does predict the left side, unless the regressors stand there too.
+    if (estimated or any(index.names for index in indexes)) and not (
+        left.moves and len(_columns_in(left)) > 1
+    ):
+        return
+    warn(
+        f"The right side of the formula for {left.label!r:.80} is a constant, so these values are "
+        "the same in every row and predict no outcome. To solve the formula for its outcome, use "
+        "get_prediction().",
+        DataWarning,
+    )
+
+
+def _columns_in(node: Node) -> set[str]:
+    return {part.label for part in node.walk() if isinstance(part, Column)}
+
+
 def predict(equation: Equation, params: FloatArray, newdata: frames.Data) -> pd.Series:
     """Evaluate the right side on new rows; those with missing values give NaN."""
     equation.require_unswept("predict() on new rows")
     require_row_wise(equation, equation.right, params)
+    check_right_side(equation)
     table = new_table(equation, newdata)
     evaluator, result = complete_rows(equation, equation.right, table), np.full(len(table), np.nan)
     if evaluator.size:

@@ -15,7 +15,7 @@ from gelresid.estimation.fit import Convergence, Fit
 from gelresid.exceptions import ConvergenceWarning, warn
 from gelresid.formula.arrays import label_columns
 from gelresid.formula.equation import Equation
-from gelresid.formula.prediction import predict
+from gelresid.formula.prediction import check_right_side, predict
 from gelresid.inference import wald
 from gelresid.moments.specification import BuiltModel
 
@@ -173,8 +173,11 @@ class Estimates(Card):
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The right side; in a system, a column for each equation."""
-        params = self._fit.params
-        return self._by_equation(lambda own: self._by_row(own.fitted(params), "fittedvalues"))
+        return self._by_equation(self._fitted)
+
+    def _fitted(self, equation: Equation) -> pd.Series:
+        check_right_side(equation)
+        return self._by_row(equation.fitted(self._fit.params), "fittedvalues")
 
     @property
     def implied_probs(self) -> pd.Series:
@@ -183,6 +186,9 @@ class Estimates(Card):
 
     def predict(self, newdata: Data | ArrayLike | None = None) -> pd.Series | pd.DataFrame:
         """Evaluate the right side on new rows.
+
+        That of a formula such as ``expression ~ 0`` predicts nothing, and gets a warning;
+        :meth:`get_prediction` solves such a formula for its outcome.
 
         Parameters
         ----------
