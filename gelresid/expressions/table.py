@@ -15,6 +15,7 @@ from scipy import special
 from gelresid.expressions import bases, factors, jets, logic, rules, vectors
 from gelresid.expressions.function import Function
 from gelresid.expressions.jets import Jet
+from gelresid.expressions.values import ContrastCall
 from gelresid.expressions.vectors import method, restricted
 
 _FUNCTIONS: dict[str, Function] = {}
@@ -156,6 +157,8 @@ for _name in ("treatment", "sum", "helmert", "poly", "diff", "SAS", "custom"):
     _CONTRASTS[f"contr.{_name}"] = getattr(TRANSFORMS["contr"], _name)
 for _name, _contrast in _CONTRASTS.items():
     _add(_name, _contrast, **_CONDITION)
+for _name in ("contr.treatment", "contr.SAS", "contr.sum", "contr.helmert", "contr.poly"):
+    _add(_name, functools.partial(ContrastCall, _CONTRASTS[_name]), **_CONDITION)
 
 # Summaries, and other functions of all the rows
 _SUMMARY: dict[str, Any] = {"takes": "variable", "reach": "summary"}

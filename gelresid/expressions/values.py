@@ -26,6 +26,17 @@ class Factor:
     is_text: bool = False
 
 
+class ContrastCall:
+    """A call such as ``contr.treatment(4)``, kept as written until the levels are known."""
+
+    def __init__(self, kind: type, /, *unnamed: Any, **named: Any) -> None:
+        def plain(value: Any) -> Any:
+            return value.tolist() if isinstance(value, np.ndarray) else value
+
+        self.kind, self.unnamed = kind, tuple(map(plain, unnamed))
+        self.named = {name: plain(value) for name, value in named.items()}
+
+
 @dataclass(frozen=True)
 class Basis:
     """Columns of numbers by suffix; if they span the intercept, the first may be dropped."""

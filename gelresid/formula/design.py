@@ -23,6 +23,7 @@ from gelresid.expressions import factors
 from gelresid.expressions.evaluator import Evaluator
 from gelresid.expressions.nodes import Apply, Column, Node
 from gelresid.expressions.values import Basis, Factor, has_length
+from gelresid.formula.contrasts import settled
 from gelresid.formula.terms import Term, TermList
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import RANK_TOLERANCE
@@ -251,7 +252,7 @@ def build_design(listed: TermList, evaluator: Evaluator) -> Design:
     terms = [Term(())] * listed.intercept + list(listed.terms)
     values: dict[Node, Factor | Basis] = {}
     for node in listed.factors:
-        value = _variable(node, evaluator)
+        value = settled(_variable(node, evaluator), node, evaluator)
         if isinstance(value, Factor) and not (value.declared and evaluator.table.legacy):
             value = factors.without_unused(value)
         values[node] = value
