@@ -70,6 +70,7 @@ def compare(
     """Set results side by side, with standard errors under the estimates.
 
     A fit that did not converge has no stars, and is marked whatever the other arguments say.
+    A term that the fits spell in different ways, as ``a:b`` and ``b:a``, has one row.
 
     Parameters
     ----------
@@ -84,7 +85,8 @@ def compare(
         for that, pass ``re.compile(...)``.
     rename : dict or callable, optional
         Labels for coefficients, whole terms and the left side, or a function from a
-        coefficient's name to its label. ``keep`` and ``drop`` take the original names.
+        coefficient's name to its label. A dict's label for a variable is also used inside its
+        interactions. ``keep`` and ``drop`` take the original names.
     stats : list or dict, optional
         The rows below the coefficients, from ``"method"``, ``"left_side"``, ``"nobs"``,
         ``"clusters"``, ``"effective_size"``, ``"k_moments"``, ``"df_overid"``, ``"cov_type"``,

@@ -116,7 +116,7 @@ def _converts_to(node: Apply, types: tuple[object, ...]) -> bool:
     return node.function.name == ".astype" and any(kind in types for kind in wanted)
 
 
-def _labelled(node: Apply) -> Node | None:
+def labelled(node: Apply) -> Node | None:
     """Give what a call such as ``C(k)`` turns into labels."""
     labels = _converts_to(node, _TEXT) or node.function.compute in _LABELLERS
     return node.arguments[0] if labels and node.arguments else None
@@ -153,8 +153,8 @@ def list_regressors(outcome: Outcome) -> list[Regressor]:
     parts = list(_Part(outcome.tree).walk(rows))
     calls = [(part.node, part.lag) for part in parts if isinstance(part.node, Apply)]
     tests = {_Part(c.arguments[0], lag) for c, lag in calls if c.function.missing == "chooses"}
-    labelled = (_Part(inner, lag) for call, lag in calls if (inner := _labelled(call)))
-    as_labels = {_bare_key(part, rows) for part in labelled}
+    inside = (_Part(inner, lag) for call, lag in calls if (inner := labelled(call)))
+    as_labels = {_bare_key(part, rows) for part in inside}
     steps = {part: step for part in parts if (step := _step(part, rows, part in tests))}
     tested = set().union(*(part.columns(rows) for part in [*steps, *tests]))
     leaves: dict[str, Regressor] = {}

@@ -49,14 +49,14 @@ def _written(value: float, digits: int = 4, *, decimals: int | None) -> str:
 
 
 def _estimates(
-    entry: Entry, shown: Sequence[str], marks: Mapping[str, float], decimals: int | None
+    entry: Entry, shown: Sequence[str | None], marks: Mapping[str, float], decimals: int | None
 ) -> list[str]:
     """Give each coefficient and, below it, its standard error or the reason that it has none."""
     result, cells = entry.result, list[str]()
     params, errors, pvalues = result.params, result.bse, result.pvalues
     fixed = {params.index[position] for position in entry.fit.region.fixed}
     for name in shown:
-        if name not in params:
+        if name is None:
             cells += ["", ""]
             continue
         value, error = float(params[name]), float(errors[name])
@@ -118,7 +118,7 @@ def comparison(
     shown = coefficients.select(keep, drop)
     responses = [entry.result.model.endog_names for entry in entries]
     labels, sides = coefficients.labels(shown, responses, rename)
-    if clashes := (set(labels) - set(shown)) & {row.label for row in below}:
+    if clashes := (set(labels) - {row.name for row in shown}) & {row.label for row in below}:
         raise InputError(
             f"rename would give a coefficient the label of the statistic {min(clashes)!r}. "
             "Choose another."
@@ -127,9 +127,9 @@ def comparison(
         raise InputError("These models have no coefficients, so stats must name some rows.")
     write = partial(_written, decimals=decimals)
     columns = [
-        _estimates(entry, shown, marks, decimals)
+        _estimates(entry, [row.name_in(position) for row in shown], marks, decimals)
         + [side if row.name == "left_side" else row.cell(entry, write) for row in below]
-        for entry, side in zip(entries, sides, strict=True)
+        for position, (entry, side) in enumerate(zip(entries, sides, strict=True))
     ]
     stubs = [stub for label in labels for stub in (label, "")] + [row.label for row in below]
     headings = [entry.heading for entry in entries]
@@ -140,4 +140,10 @@ def comparison(
     preamble = [f"Left side: {sides[0] if len(set(sides)) == 1 else '; '.join(named)}"]
     if any(row.name == "left_side" for row in below):
         preamble = []
-    return Summary(title, preamble, [table], _notes(entries, marks, below))
+    notes = _notes(entries, marks, below)
+    if mixed := [label for label, row in zip(labels, shown, strict=True) if row.is_mixed]:
+        notes.append(
+            f"The fits differ in what {checks.listing(mixed, 4)} measures: under one name they "
+            "have other base levels, contrasts or constants."
+        )
+    return Summary(title, preamble, [table], notes)

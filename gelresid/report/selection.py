@@ -1,138 +1,151 @@
 """Which coefficients a comparison shows, in what order, and under what labels."""
 
-import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence, Set
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from gelresid import checks
 from gelresid.exceptions import InputError
+from gelresid.formula.meaning import Product
 from gelresid.formula.parameters import squeeze
 from gelresid.moments.specification import BuiltModel
+from gelresid.report.matching import Coefficient, Row, match
 
 Names = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
-_MOST_ORDERS = 24
+Item = TypeVar("Item")
 
 
 def _loose(name: str) -> str:
     return squeeze(name).replace("`", "").replace('"', "'")
 
 
+def _called(wanted: str, items: list[Item], names: Callable[[Item], list[str]]) -> list[Item]:
+    """Find the items that have a name, or else a like spelling of it."""
+    for form in (str, _loose):
+        spelt = form(wanted)
+        if found := [item for item in items if spelt in map(form, names(item))]:
+            return found
+    return []
+
+
 class Coefficients:
-    """The coefficients of several models, with the names of the terms that they belong to."""
+    """The rows of a comparison, each of which answers to its name or term in any of the fits."""
 
     def __init__(self, models: Sequence[BuiltModel]) -> None:
-        self._terms: dict[str, set[str]] = {}
-        for built in models:
-            names = built.problem.parameters.names
-            for name in names:
-                self._terms.setdefault(name, set())
-            columns = [
-                pair
-                for index in built.equation.indexes
-                for pair in zip(index.names, index.layout.terms, strict=True)
-            ]
-            for name, (column, term) in zip(names, columns, strict=False):
-                if term.factors and name.endswith(column):
-                    orders = itertools.permutations(factor.label for factor in term.factors)
-                    self._terms[name] |= {
-                        name.removesuffix(column) + ":".join(order)
-                        for order in itertools.islice(orders, _MOST_ORDERS)
-                    }
-        self.names = list(self._terms)
+        self.rows = match(models)
+        self._all = [coefficient for row in self.rows for coefficient in row]
 
-    def _matches(self, wanted: str) -> list[str]:
-        """Find a coefficient or a term's columns, by the exact name or else by a like spelling."""
-        for form in (str, _loose):
-            if found := [
-                name
-                for name, terms in self._terms.items()
-                if form(wanted) in map(form, (name, *terms))
-            ]:
-                return found
-        return []
+    def _by_name(self, wanted: str) -> list[Row]:
+        return _called(wanted, self.rows, lambda row: [n for each in row for n in each.names])
 
-    def _find(self, wanted: object, argument: str) -> list[str]:
+    def _by_term(self, wanted: str) -> list[Row]:
+        terms = {each.term for each in _called(wanted, self._all, lambda each: each.term_names)}
+        return [row for row in self.rows if any(each.term in terms for each in row)]
+
+    def _unknown(self, wanted: str, argument: str) -> InputError:
+        known = [name for each in self._all for name in (each.name, *each.term_names[:1])]
+        return InputError(
+            f"{wanted!r} in {argument} is not a coefficient or a term of any of the fits. "
+            f"{checks.suggestion(wanted, dict.fromkeys(known))} Names are those before renaming, "
+            "and are not patterns; for a pattern pass re.compile(...)."
+        )
+
+    def _find(self, wanted: object, argument: str) -> list[Row]:
         if isinstance(wanted, re.Pattern):
-            if found := list(filter(wanted.search, self.names)):
+            if found := [row for row in self.rows if any(wanted.search(c.name) for c in row)]:
                 return found
             raise InputError(
                 f"The pattern {wanted.pattern!r} in {argument} matches no coefficient. They are "
-                f"{checks.listing(self.names, 12)}."
+                f"{checks.listing((row.name for row in self.rows), 12)}."
             )
         if not isinstance(wanted, str):
             raise InputError(
                 f"{argument} takes names of coefficients or terms, such as 'educ' or 'C(g)', not "
                 f"{wanted!r:.60}."
             )
-        if found := self._matches(wanted):
-            return found
-        known = dict.fromkeys([*self.names, *sorted(set().union(*self._terms.values()))])
-        raise InputError(
-            f"{wanted!r} in {argument} is not a coefficient or a term of any of the fits. "
-            f"{checks.suggestion(wanted, known)} Names are those before renaming, and are not "
-            "patterns; for a pattern pass re.compile(...)."
-        )
+        if not (matches := {*self._by_name(wanted), *self._by_term(wanted)}):
+            raise self._unknown(wanted, argument)
+        return [row for row in self.rows if row in matches]
 
-    def _named(self, names: Names, argument: str) -> list[str]:
-        found = [name for item in checks.as_list(names) for name in self._find(item, argument)]
+    def _named(self, names: Names, argument: str) -> list[Row]:
+        found = [row for item in checks.as_list(names) for row in self._find(item, argument)]
         if isinstance(names, Set) and not isinstance(names, type({}.keys())):
-            found.sort(key=self.names.index)
+            found.sort(key=self.rows.index)
         return list(dict.fromkeys(found))
 
-    def select(self, keep: Names | None, drop: Names | None) -> list[str]:
+    def select(self, keep: Names | None, drop: Names | None) -> list[Row]:
         """List those to show: the ones kept, in that order, less the ones dropped."""
-        kept = self.names if keep is None else self._named(keep, "keep")
+        kept = self.rows if keep is None else self._named(keep, "keep")
         dropped = set() if drop is None else set(self._named(drop, "drop"))
-        shown = [name for name in kept if name not in dropped]
-        if self.names and not shown:
+        shown = [row for row in kept if row not in dropped]
+        if self.rows and not shown:
             raise InputError("keep and drop leave no coefficient to show. Keep at least one.")
         return shown
 
-    def _relabelled(self, old: str, new: str) -> dict[str, str]:
-        """Label a coefficient, or each column of a term with its level left in place."""
-        labels = {}
-        for name in self._find(old, "rename"):
-            stems = [term for term in self._terms[name] if name.startswith(f"{term}[")]
-            if _loose(name) == _loose(old) or name in self._terms[name]:
-                labels[name] = new
-            else:
-                labels[name] = new + name.removeprefix(max(stems, key=len)) if stems else new
-        return labels
+    def _relabelled(self, labels: dict[str, str], used: set[str]) -> dict[Row, str]:
+        """Label rows by their own name, or else by their term's, or else variable by variable."""
+        parts = [part for each in self._all for part in each.parts]
+        own: dict[Row, str] = {}
+        of_term: dict[Row, str] = {}
+        columns: dict[Product, str] = {}
+        variables: dict[Product, str] = {}
+        for old, new in labels.items():
+            rows, terms = self._by_name(old), self._by_term(old)
+            levels = _called(old, parts, lambda part: [part.name])
+            wholes = _called(old, parts, lambda part: [part.label])
+            if not (rows or terms or levels or wholes or old in used):
+                raise self._unknown(old, "rename")
+            own |= dict.fromkeys(rows, new)
+            for row in terms:
+                first = next((each.parts for each in row if each.parts), ())
+                of_term[row] = new + (first[0].suffix if len(first) == 1 else "")
+            columns |= {part.column: new for part in levels}
+            variables |= {part.variable: new for part in wholes}
+
+        def by_parts(coefficient: Coefficient) -> str:
+            texts = (
+                columns.get(part.column) or variables.get(part.variable, part.label) + part.suffix
+                for part in coefficient.parts
+            )
+            return coefficient.prefix + ":".join(texts) if coefficient.parts else coefficient.name
+
+        inside = {
+            row: label
+            for row in self.rows
+            for each in reversed(list(row))
+            if (label := by_parts(each)) != each.name
+        }
+        return inside | of_term | own
 
     def labels(
-        self, shown: Sequence[str], responses: Sequence[str], rename: Any
+        self, shown: Sequence[Row], responses: Sequence[str], rename: Any
     ) -> tuple[list[str], list[str]]:
         """Give the labels of the rows shown, and those of the left sides."""
-        rows: dict[str, str] = {}
-        sides: dict[str, str] = {}
+        rows: dict[Row, str] = {}
+        sides = list(responses)
         if isinstance(rename, Mapping | pd.Series):
-            pairs = [(_text(old), _text(new)) for old, new in rename.items()]
-            # A coefficient's own label comes last, and so overrides that of its term.
-            own = set(map(_loose, self.names))
-            for old, new in sorted(pairs, key=lambda pair: _loose(pair[0]) in own):
-                named = {side: new for side in responses if _loose(side) == _loose(old)}
-                sides |= named
-                if not named or self._matches(old):
-                    rows |= self._relabelled(old, new)
+            given = {_text(old): _text(new) for old, new in rename.items()}
+            named = {side: old for old in given for side in sides if _loose(side) == _loose(old)}
+            rows = self._relabelled(given, set(named.values()))
+            sides = [given[named[side]] if side in named else side for side in sides]
         elif callable(rename):
-            rows = {name: _text(rename(name)) for name in shown}
+            rows = {row: _text(rename(row.name)) for row in shown}
         elif rename is not None:
             raise InputError(
                 "rename must be a dict such as {'educ': 'Schooling'}, or a function of a name."
             )
-        labels = [rows.get(name, name) for name in shown]
-        owners: dict[str, str] = {}
-        for name, label in zip(shown, labels, strict=True):
-            other = owners.setdefault(label.strip(), name)
-            if other != name and (name in rows or other in rows):
+        labels = [rows.get(row, row.name) for row in shown]
+        owners: dict[str, Row] = {}
+        for row, label in zip(shown, labels, strict=True):
+            other = owners.setdefault(label.strip(), row)
+            if other is not row and (row in rows or other in rows):
                 raise InputError(
-                    f"rename would label both {other!r} and {name!r} as {label!r}. Give each "
-                    "coefficient a label of its own."
+                    f"rename would label both {other.name!r} and {row.name!r} as {label!r}. Give "
+                    "each coefficient a label of its own."
                 )
-        return labels, [sides.get(side, side) for side in responses]
+        return labels, sides
 
 
 def _text(value: object) -> str:

@@ -133,7 +133,7 @@ class Outcomes(Distributions):
         weighted = checks.flag(weighted, "weighted")
         if table is None:
             index, evaluator = own.rows.index, own.evaluator.at(own.rows.positions)
-            places = np.arange(len(index))
+            places: IntArray = np.arange(len(index))
         else:
             index, evaluator = table.frame.index, complete_rows(own, found.tree, table)
             places = evaluator.rows
