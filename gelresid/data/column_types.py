@@ -35,6 +35,12 @@ def kind_of(values: Any) -> str:
     )
 
 
+def time_held_by(values: Any) -> str | None:
+    """Say whether all values are a "date", "datetime", "period", "time" or "timedelta"."""
+    inferred = pd.api.types.infer_dtype(values).removesuffix("64")
+    return inferred if inferred in ("date", "datetime", "period", "time", "timedelta") else None
+
+
 def distinct(values: Any) -> list[Any]:
     """List the values that occur, other than missing ones."""
     found = pd.unique(values if isinstance(values, pd.Series | np.ndarray) else np.ravel(values))
@@ -72,11 +78,15 @@ def match_levels(values: Sequence[Any], levels: Sequence[Any]) -> list[int]:
 
 @dataclass(frozen=True)
 class ColumnType:
-    """A column's kind, its pandas type, and for labels the ``levels`` in their order."""
+    """A column's kind, its pandas type, and for labels the ``levels`` in their order.
+
+    ``times`` is the kind of Python's times that a column of text was given as.
+    """
 
     kind: str
     dtype: Any
     levels: tuple[Any, ...] = ()
+    times: str | None = None
 
     @classmethod
     def of(cls, values: Any, given: Any = None) -> "ColumnType":
@@ -89,7 +99,8 @@ class ColumnType:
         if isinstance(values.dtype, pd.CategoricalDtype):
             return cls("categorical", values.dtype, tuple(values.dtype.categories.tolist()))
         if values.dtype == object:
-            return cls("text", values.dtype, tuple(distinct(values)))
+            times = None if given is None else time_held_by(given)
+            return cls("text", values.dtype, tuple(distinct(values)), times)
         return cls("date", values.dtype)
 
     def conform(self, values: Any, name: str) -> Any:
@@ -111,15 +122,39 @@ class ColumnType:
 
     def describe_unseen(self, values: Any, name: str) -> str | None:
         """Say if conformed values have labels that the fitted rows did not."""
-        known = set(self.levels)
-        if self.kind == "date" or not (unseen := [v for v in distinct(values) if v not in known]):
+        known, timed = set(self.levels), self.kind == "date" or self.times or self._dated_levels
+        if timed or not (unseen := [v for v in distinct(values) if v not in known]):
             return None
         return (
             f"In newdata, {name!r} has the label {checks.listing(unseen)}, which the fitted sample "
             f"did not (it had {checks.listing(self.levels)}). Check its spelling."
         )
 
+    def describe_lost_zone(self, values: Any, name: str) -> str | None:
+        """Say if values, not yet conformed, have a time zone although the fitted ones had none."""
+        zone = getattr(values.dtype, "tz", None)
+        if zone is None or self.kind != "date" or hasattr(self.dtype, "tz"):
+            return None
+        return (
+            f"In newdata, {name!r} has the time zone {zone}, but in the fit it had none, so it is "
+            "read on its local clock. If the fitted times were on another, convert it to that "
+            "zone and then remove the zone."
+        )
+
+    @property
+    def _dated_levels(self) -> bool:
+        return self.kind == "categorical" and kind_of(self.dtype.categories) == "date"
+
+    def _like_levels(self, values: Any, name: str) -> Any:
+        """Bring dates to the type that a categorical's levels have."""
+        categories = self.dtype.categories
+        if time_held_by(categories) == "date":
+            return ColumnType("date", np.dtype("datetime64[s]")).conform(values, name).dt.date
+        typed = categories.dtype != object
+        return ColumnType("date", categories.dtype).conform(values, name) if typed else values
+
     def _labels(self, values: Any, name: str) -> pd.Series:
+        values = self._like_levels(values, name) if self._dated_levels else values
         codes, found = pd.factorize(values)
         found, levels = found.tolist(), list(self.levels)
         positions = match_levels(found, levels)
@@ -147,8 +182,9 @@ class ColumnType:
             if values.dtype.kind not in "mM":
                 convert = pd.to_datetime if self.dtype.kind == "M" else pd.to_timedelta
                 values = convert(values.astype(object))
-            zones = [getattr(dtype, "tz", None) for dtype in (self.dtype, values.dtype)]
-            return values if zones[0] is None else values.dt.tz_convert(zones[0])
+            if (zone := getattr(self.dtype, "tz", None)) is not None:
+                return values.dt.tz_convert(zone)
+            return values.dt.tz_localize(None) if hasattr(values.dtype, "tz") else values
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"Column {name!r} was of type {self.dtype} in the fit, and cannot be read as that "

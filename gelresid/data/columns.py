@@ -21,6 +21,21 @@ _NUMBER_LIKE = re.compile(r"[\s$€£¥(<>+\u2212-]*[.,]?\d[\d\s.,'’]*(?:[eE][
 _MISSING_CODES = re.compile(r"\s*(?:\.[a-z]?|n/?a|nan|null|none|-+|#n/a|\?)?\s*", re.IGNORECASE)
 
 
+def as_objects(items: Any) -> np.ndarray:
+    """Put items in a vector, even if each is itself a sequence."""
+    return np.fromiter(items, object, len(items))
+
+
+def with_gaps(integers: np.ndarray, absent: BoolArray) -> Any:
+    """Mask the absent ones of some integers; as doubles with NaN, long ones would be rounded."""
+    return pd.arrays.IntegerArray(integers, absent, copy=True)
+
+
+def as_periods_of_a_day(dates: np.ndarray) -> Any:
+    """Give NumPy's or Python's dates as periods, which reach further than time stamps do."""
+    return pd.arrays.PeriodArray(dates.astype("datetime64[D]").view(np.int64), pd.PeriodDtype("D"))
+
+
 def _surely_finite(values: np.ndarray) -> bool:
     """Clear doubles in one pass, unless one is NaN, infinite or near the limit on size."""
     if values.dtype != float:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from gelresid.data import from_arrow, polars_types
+from gelresid.data.columns import as_objects, with_gaps
 from gelresid.exceptions import DataError
 
 
@@ -27,44 +29,16 @@ def library_of(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
 
 
-def _as_objects(items: Any) -> np.ndarray:
-    return np.fromiter(items, object, len(items))
-
-
-def _from_polars(series: Any) -> Any:
-    kind = type(series.dtype).__name__
-    if kind == "Enum":
-        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
-    if kind == "Categorical":
-        return pd.Categorical(series.to_list())
-    # With a null among them, NumPy would round long integers to doubles.
-    long = kind in ("Int128", "UInt128") or (kind in ("Int64", "UInt64") and series.null_count())
-    if long or series.dtype.is_nested() or kind == "Object":
-        return _as_objects(series.to_list())
-    return series.to_numpy()
-
-
-def _from_arrow_table(table: Any) -> pd.DataFrame:
-    try:
-        return own_memory(table.to_pandas(integer_object_nulls=True))
-    except (NotImplementedError, TypeError, ValueError):
-        if table.num_columns == 1:
-            return pd.DataFrame({table.column_names[0]: _as_objects(list(table.column(0)))})
-    # A column of a type that pandas lacks must not keep the others from being read.
-    bare = table.replace_schema_metadata()
-    return pd.concat([_from_arrow_table(bare.select([i])) for i in range(bare.num_columns)], axis=1)
-
-
 def _as_column(values: Any) -> Any:
     """Give what pandas takes as one column: a vector, or a single value for every row."""
     values = plain_array(values)
     if isinstance(values, np.ndarray) and (values.ndim > 1 or values.dtype.names):
-        return _as_objects(values.tolist())
+        return as_objects(values.tolist())
     if isinstance(values, pd.DataFrame):
-        return _as_objects(values.to_numpy().tolist())
+        return as_objects(values.to_numpy().tolist())
     # NumPy would round long integers to doubles if one were missing.
     if isinstance(values, list) and any(value is None for value in values):
-        return _as_objects(values)
+        return as_objects(values)
     return values
 
 
@@ -81,12 +55,12 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must have one length, but have {lengths}. Trim or pad them.")
     if not vectors:
-        return pd.DataFrame({name: _as_objects([value]) for name, value in columns.items()})
+        return pd.DataFrame({name: as_objects([value]) for name, value in columns.items()})
     size = next(iter(lengths.values()))
     for name, values in columns.items():
         if name not in vectors and not np.isscalar(values):
             one_a_row = isinstance(values, Mapping) and len(values) == size
-            columns[name] = values if one_a_row else _as_objects([values] * size)
+            columns[name] = values if one_a_row else as_objects([values] * size)
     try:
         return pd.DataFrame(columns)
     except (ValueError, TypeError) as error:
@@ -98,18 +72,26 @@ def own_memory(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.copy(deep=True)
     frame.index = frame.index.copy(deep=True)
     for position, dtype in enumerate(frame.dtypes.tolist()):
-        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":
-            frame.isetitem(position, frame.iloc[:, position].array.take(np.arange(len(frame))))
+        if isinstance(dtype, pd.ArrowDtype):
+            frame.isetitem(position, from_arrow.own_memory(frame.iloc[:, position].array))
     return frame
 
 
+def _from_masked(values: np.ma.MaskedArray) -> Any:
+    kind = values.dtype.kind
+    if kind in "iu" and values.ndim == 1:
+        return with_gaps(values.data, np.ma.getmaskarray(values))
+    wide = float if kind in "biu" else object
+    return np.ma.filled(values if kind == "f" else values.astype(wide), np.nan)
+
+
 def plain_array(values: Any) -> Any:
-    """Convert a polars series or masked array; leave anything else as it is."""
+    """Convert a polars series, an Arrow array or a masked array; leave anything else as it is."""
     if library_of(values) == "polars" and hasattr(values, "dtype"):
-        return _from_polars(values)
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
-    return values
+        return polars_types.from_series(values)
+    if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
+        return from_arrow.from_array(values)
+    return _from_masked(values) if isinstance(values, np.ma.MaskedArray) else values
 
 
 def snapshot(data: Any) -> pd.DataFrame:
@@ -117,9 +99,9 @@ def snapshot(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return own_memory(data)
     if library_of(data) == "polars" and hasattr(data, "lazy"):
-        return pd.DataFrame({s.name: _from_polars(s) for s in data.lazy().collect()})
+        return polars_types.from_frame(data)
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
-        return _from_arrow_table(data)
+        return from_arrow.from_table(data)
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -127,7 +109,7 @@ def snapshot(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         raise DataError("A Series is not a table. Take a row as data.iloc[[0]], or use to_frame().")
     raise DataError(
-        f"data must be a pandas or polars data frame or a dict of arrays, not "
+        f"data must be a pandas or polars data frame, an Arrow table or a dict of arrays, not "
         f"{type(data).__name__}. For bare matrices use GELModel.from_arrays."
     )
 

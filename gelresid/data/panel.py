@@ -8,6 +8,7 @@ import pandas as pd
 
 from gelresid import checks
 from gelresid.data import columns
+from gelresid.data.canonical import canonical, canonical_index
 from gelresid.data.periods import Calendar
 from gelresid.exceptions import DataError, InputError
 from gelresid.numerics.arrays import BoolArray, IntArray
@@ -126,7 +127,7 @@ def read_panel(panel: object, time: object) -> Panel | None:
 def _steps_back(level: pd.Index, pairs: tuple[IntArray, IntArray], periods: int) -> BoolArray:
     """Mark the pairs of rows that are the right number of periods apart in one level."""
     try:
-        values = pd.Series(level.array)
+        values = canonical(pd.Series(level.array))
         if _known(values).all():
             counts = Calendar.of(values, "").count(values, "")
             return counts[pairs[0]] - counts[pairs[1]] == periods
@@ -147,7 +148,7 @@ def describe_crossing(
     crossed = (
         {} if clusters is None else {f"another cluster of {clusters.name!r}": differ(clusters)}
     )
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = isinstance(canonical_index(index), pd.DatetimeIndex | pd.PeriodIndex)
     if index.nlevels > 1 or dated or index.name is not None:
         anonymous = index.set_names([None] * index.nlevels)
         for position, name in enumerate(index.names):

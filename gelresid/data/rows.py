@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gelresid.checks import counted, joined
 from gelresid.data import columns
+from gelresid.data.canonical import canonical
 from gelresid.exceptions import DataError
 from gelresid.numerics.arrays import BoolArray, IntArray
 
@@ -42,9 +42,9 @@ def narrowed(rows: Rows, kept: BoolArray, **counts: int) -> Rows:
     return replace(rows, keep=None if keep.all() else keep, **counts)
 
 
-def find_missing(variables: Mapping[str, Any]) -> dict[str, BoolArray]:
+def find_missing(variables: Mapping[str, pd.Series]) -> dict[str, BoolArray]:
     """Mark the missing values of those variables that have any."""
-    masks = {name: columns.missing_rows(values) for name, values in variables.items()}
+    masks = {name: columns.missing_rows(canonical(values)) for name, values in variables.items()}
     return {name: mask for name, mask in masks.items() if mask is not None}
 
 

@@ -30,7 +30,8 @@ class SamplingColumns:
             if isinstance(value, str):
                 given[label] = table.column(value)
             elif value is not None:
-                given[label] = frames.align(value, table.frame.index, label).rename(label)
+                aligned = frames.align(value, table.frame.index, label)
+                given[label] = table.read(aligned.rename(label))
         table.clusters = given.get("groups")
         return cls(table, given)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gelresid import checks
 from gelresid.data import frames
+from gelresid.data.canonical import canonical
 from gelresid.data.panel import Panel, PanelRows, describe_crossing
 from gelresid.exceptions import DataError
 from gelresid.numerics.arrays import IntArray
@@ -19,15 +20,16 @@ class Table:
     """A private frame whose rows follow each other by position, or as a ``panel`` says.
 
     ``used`` collects the names that were fetched. ``clusters`` holds any cluster labels, which a
-    lag by position should not cross. It is read by the rules of the saved format ``release``, and
-    ``legacy`` marks those of format 1.
+    lag by position should not cross. It is read by the rules of the saved format ``release``:
+    ``legacy`` marks those of format 1, and ``as_stored`` those up to 3, which took each column in
+    the type that pandas stored it in.
     """
 
     def __init__(
         self, frame: pd.DataFrame, panel: Panel | None = None, release: int = RELEASE
     ) -> None:
         self.frame, self.panel, self.release = frame, panel, release
-        self.legacy = release == 1
+        self.legacy, self.as_stored = release == 1, release < 4
         self.columns = frames.column_names(frame)
         self.levels: dict[str, list[int]] = {}
         for position, name in enumerate([] if self.legacy else frame.index.names):
@@ -52,9 +54,13 @@ class Table:
     def column(self, name: str) -> pd.Series:
         """Fetch a column, or a level of the index, on all rows."""
         if name not in self._fetched:
-            self._fetched[name] = self._fetch(name)
+            self._fetched[name] = self.read(self._fetch(name))
         self.used.add(name)
         return self._fetched[name]
+
+    def read(self, values: pd.Series) -> pd.Series:
+        """Bring a column, or a separate series with a value for each row, to its canonical type."""
+        return values if self.as_stored else canonical(values)
 
     def _fetch(self, name: str) -> pd.Series:
         if name not in self:

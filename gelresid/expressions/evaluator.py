@@ -13,9 +13,9 @@ from gelresid.data import columns
 from gelresid.data.column_types import ColumnType, describe_blank_labels
 from gelresid.data.table import Table
 from gelresid.exceptions import DataError, FormulaError, InputError
-from gelresid.expressions import logic, passing
+from gelresid.expressions import logic, passing, times
 from gelresid.expressions.missing import MissingRows
-from gelresid.expressions.nodes import Apply, Column, Constant, Node, Shift, call
+from gelresid.expressions.nodes import Apply, Column, Constant, Node, Shift
 from gelresid.expressions.row_dependence import describe_order_dependence, draws_on_other_rows
 from gelresid.expressions.values import agree, has_length, pick, unmarked
 from gelresid.numerics.arrays import FloatArray, IntArray
@@ -160,7 +160,7 @@ class Evaluator:
                 f"{node.label!r} is not a column of newdata. In the fit it was a variable of yours "
                 "with a value for each row; give the new rows' values under that name."
             )
-        return node.values
+        return self.table.read(node.values) if isinstance(node.values, pd.Series) else node.values
 
     @cached_property
     def _columns(self) -> dict[Node, Any]:
@@ -172,6 +172,7 @@ class Evaluator:
             given = self.fetch(node)
             values = columns.plain(columns.take(given, self.positions), name, not legacy)
             if node in self.learnt:
+                self._note(self.learnt[node].describe_lost_zone(values, name))
                 values = self.learnt[node].conform(values, name)
             else:
                 if legacy and isinstance(values.dtype, pd.CategoricalDtype):
@@ -263,18 +264,14 @@ class Evaluator:
             compute = partial(compute, state={} if state is None else state)
         try:
             values = passing.as_taken(node, values, self.size)
-            column = None if legacy else passing.column_whose_type_matters(node)
-            if column is not None and (fitted := self.learnt[column]).kind == "number":
-                values = passing.in_own_precision(
-                    node, values, fitted.dtype, self.fetch(column).dtype
-                )
+            values = values if legacy else self._in_given_types(node, values)
             compared = values[:2] if function.compares and not legacy else []
             if len(compared) == 2:
                 doubts = self.notes is not None and not self.is_new
                 doubts = doubts and node not in self.missing.selectors
                 self._note(logic.check_comparison(node, values, doubts))
             with np.errstate(all="ignore"):
-                result = call(compute, values, node.keywords)
+                result = passing.call_on_days(node, compute, values)
             result = logic.undefined_where(
                 result, *compared[: 1 if function.compares == "membership" else 2]
             )
@@ -285,4 +282,19 @@ class Evaluator:
                 f"Evaluating {node.label} failed with {type(error).__name__}: {str(error)[:300]}. "
                 "Check its arguments, and that its columns hold numbers."
             ) from error
+        if isinstance(result, pd.Series) and function.takes == "pandas":
+            return self.table.read(result)
         return result if function.listed else passing.private(result)
+
+    def _in_given_types(self, node: Apply, values: list[Any]) -> list[Any]:
+        """Undo the columns' conversion to doubles or to text, for a call that it would mislead."""
+        as_stored, column = self.table.as_stored, passing.column_whose_type_matters(node)
+        if as_stored and node.function.name == ".between":
+            return values
+        if column is not None and (fitted := self.learnt[column]).kind == "number":
+            dtypes = fitted.dtype, self.fetch(column).dtype
+            return passing.in_own_precision(node, values, *dtypes, halves=not as_stored)
+        if as_stored or not passing.is_comparison(node):
+            return values
+        given = map(passing.column_behind, node.arguments)
+        return times.comparable(values, [self.learnt[c].times if c else None for c in given])

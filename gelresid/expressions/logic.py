@@ -61,7 +61,7 @@ def comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 def _orderable(side: Any) -> Any:
     if isinstance(side, np.ndarray) and side.dtype == object:
-        return pd.Series(side, dtype=object)
+        return pd.Series(side, dtype=object, copy=True)
     return side
 
 
@@ -83,6 +83,13 @@ def is_in(x: Any, values: Any) -> Any:
         wanted = [int(v) if isinstance(v, bool | np.bool_) else v for v in wanted]
     found = series.isin(wanted).to_numpy(dtype=bool)
     return found if np.ndim(x) else found[0]
+
+
+def numpy_is_in(x: Any, values: Any, *given: Any, **named: Any) -> Any:
+    """Give ``np.isin``, which by itself would find no date among texts."""
+    if isinstance(x, pd.Series) and kind_of(x) == "date":
+        x, values = is_in(x, values), [True]
+    return np.isin(x, values, *given, **named)
 
 
 def is_missing(x: Any) -> Any:
@@ -228,7 +235,10 @@ def _require_order(label: str, values: Any, wanted: Sequence[Any]) -> None:
         return
     levels = values.dtype.categories.tolist()
     if not values.dtype.ordered:
-        raise DataError(f"The levels of {label!r} have no order. Make it an ordered categorical.")
+        raise DataError(
+            f"The levels of {label!r} have no order. Make it an ordered categorical, or in polars "
+            "an Enum."
+        )
     if wanted and wanted[0] not in levels:
         hint = checks.suggestion(str(wanted[0]), [str(level) for level in levels])
         raise DataError(f"{wanted[0]!r} is not a level of {label!r}. {hint}")

@@ -183,7 +183,7 @@ _add("c", vectors.combine, takes="pandas", jumps=True)
 _add("np.linspace", vectors.linspace)
 _add(
     "np.isin",
-    restricted(np.isin, text=True),
+    restricted(logic.numpy_is_in, text=True),
     takes="values",
     reach="unknown",
     compares="membership",

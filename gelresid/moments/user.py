@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gelresid.data import frames
+from gelresid.data import frames, polars_types
 from gelresid.exceptions import DataError, InputError
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import differences
@@ -18,6 +18,8 @@ from gelresid.numerics.arrays import BoolArray, FloatArray
 
 def private_copy(data: Any) -> Any:
     """Copy the data, keeping their type, so that neither side can change the other's."""
+    if frames.library_of(data) == "polars":
+        return polars_types.own_memory(data)
     return frames.own_memory(data) if isinstance(data, pd.DataFrame) else copy.deepcopy(data)
 
 
@@ -27,7 +29,9 @@ def as_table(data: Any) -> pd.DataFrame | None:
         return data.to_frame()
     if isinstance(data, np.ndarray) and data.ndim in (1, 2) and not data.dtype.names:
         return pd.DataFrame(data)
-    if isinstance(data, Mapping) and any(np.ndim(values) != 1 for values in data.values()):
+    if isinstance(data, Mapping) and any(
+        np.ndim(frames.plain_array(v)) != 1 for v in data.values()
+    ):
         return None
     try:
         return frames.snapshot(data)
@@ -41,9 +45,15 @@ def take_rows(data: Any, keep: BoolArray | None) -> Any:
         return data
     if isinstance(data, Mapping):
         return {name: take_rows(values, keep) for name, values in data.items()}
-    if frames.library_of(data) in ("polars", "pyarrow"):
-        return data.filter(keep)
-    return np.asarray(data)[keep] if isinstance(data, list) else data[keep]
+    try:
+        if frames.library_of(data) in ("polars", "pyarrow"):
+            return data.filter(keep)
+        return np.asarray(data)[keep] if isinstance(data, list) else data[keep]
+    except NotImplementedError as error:
+        raise DataError(
+            f"Some rows must be left out, which Arrow cannot do with one of the columns ({error}). "
+            "Cast that column to a plain type, such as string, or leave it out of the data."
+        ) from error
 
 
 @dataclass(frozen=True)

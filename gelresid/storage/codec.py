@@ -16,6 +16,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gelresid.data.canonical import canonical
+
+# NumPy would hand a type's name with a bracket or a count in it to Python's compiler.
+_PLAIN_TYPE = re.compile(r"[A-Za-z]\w*(?:\[[A-Za-z]\w*(?:, [\w=/+:.-]+)?\])*")
+_NESTED_TYPE = re.compile(r"\w*(?:list|list_view|map|struct)<")
+
 _SCALARS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "missing": (type(pd.NA), str, lambda _: pd.NA),
     "not-a-time": (type(pd.NaT), str, lambda _: pd.NaT),
@@ -118,11 +124,25 @@ class Encoder:
             return self._typed("periods", ordinals=np.array(value.asi8), dtype=str(value.dtype))
         if isinstance(value.dtype, pd.IntervalDtype):
             return self._typed("intervals", left=value.left, right=value.right, closed=value.closed)
+        stored = isinstance(value.dtype, pd.ArrowDtype | pd.SparseDtype)
+        if stored and not _NESTED_TYPE.match(str(value.dtype)) and not _is_named(value):
+            return self(_storage(canonical(pd.Series(value))))
         try:
             codes, levels = pd.factorize(value)
         except (TypeError, NotImplementedError) as error:
             raise Unstorable(str(value.dtype)) from error
         return self._typed("coded", codes=codes, levels=levels.tolist(), dtype=str(value.dtype))
+
+
+def _is_named(values: Any) -> bool:
+    """Tell whether an array can be rebuilt from its distinct values and the name of its type."""
+    try:
+        # One value and one missing one, if there is any, stand for all.
+        _, tried = np.unique(np.asarray(values.isna()), return_index=True)
+        codes, levels = pd.factorize(values.take(tried))
+        return bool(_coded(codes, levels.tolist(), str(values.dtype)).dtype == values.dtype)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
 
 
 def _zone_name(text: str) -> str:
@@ -156,8 +176,7 @@ def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
 
 def _coded(codes: np.ndarray, levels: list[Any], dtype: str) -> Any:
     try:
-        # NumPy would hand a name with a bracket or a count in it to Python's compiler.
-        plain = re.fullmatch(r"[A-Za-z]\w*(?:\[[A-Za-z]\w*(?:, [\w=/+:.-]+)?\])*", dtype)
+        plain = _PLAIN_TYPE.fullmatch(dtype)
         if plain and (dtype != "str" or pd.api.types.pandas_dtype(dtype).kind == "O"):
             return pd.array(levels, dtype=dtype).take(codes, allow_fill=True)
     except (TypeError, NotImplementedError, ImportError, NameError):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
-from gelresid.data import frames
-from gelresid.exceptions import DataWarning, warn
+from gelresid.data import frames, polars_types
+from gelresid.exceptions import DataWarning, StorageError, warn
 from gelresid.storage import codec
 
 
@@ -22,6 +22,21 @@ def _as_text(values: pd.Series) -> Any:
         None if absent else str(v) for v, absent in zip(objects, pd.isna(objects), strict=True)
     ]
     return np.array(texts, dtype=object)
+
+
+def as_polars(frame: pd.DataFrame, as_stored: bool) -> Any:
+    """Give a moment function back its polars frame.
+
+    With ``as_stored``, polars infers each column's type, as it did for files of formats 1 to 3.
+    """
+    try:
+        import polars
+    except ImportError as error:
+        raise StorageError(
+            "This model's moment function takes a polars frame. Install polars."
+        ) from error
+    columns = (frame.astype(object) if as_stored else frame).items()
+    return polars.DataFrame([polars_types.to_series(str(name), v) for name, v in columns])
 
 
 class Converter:
