@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,15 @@ from gelresid.exceptions import DataError, InputError
 from gelresid.numerics.arrays import BoolArray, IntArray
 
 Fetch = Callable[[str], pd.Series]
+# Of the pairs of successive rows: how many may be in units that keep to a longer step.
+_SHARE_ON_A_LONGER_STEP = 0.1
+
+
+def _commonest(gaps: IntArray) -> int:
+    """Give the commonest gap; one stands unless another beats it by two standard errors."""
+    sizes, counts = np.unique(gaps, return_counts=True)
+    ones, most = counts[sizes == 1].sum(), counts.max()
+    return int(sizes[counts.argmax()]) if not ones or most - ones > 2 * (most + ones) ** 0.5 else 1
 
 
 def _known(values: pd.Series) -> BoolArray:
@@ -29,11 +39,15 @@ class PanelRows:
     units: IntArray
     periods: IntArray
 
+    @cached_property
+    def distinct(self) -> IntArray:
+        """List the periods that some row has, in order."""
+        return np.unique(self.periods)
+
     def _keys(self, shift: int) -> IntArray:
         """Give one number for each pair of unit and shifted period; -1 if no row has the period."""
-        distinct = np.unique(self.periods)
-        ranks = pd.Index(distinct).get_indexer(self.periods - shift)
-        return np.where(ranks < 0, -1, self.units * len(distinct) + ranks)
+        ranks = pd.Index(self.distinct).get_indexer(self.periods - shift)
+        return np.where(ranks < 0, -1, self.units * len(self.distinct) + ranks)
 
     @property
     def repeated(self) -> IntArray:
@@ -46,6 +60,24 @@ class PanelRows:
         sources = np.full(len(self.known), -1)
         sources[self.known] = np.append(np.flatnonzero(self.known), -1)[found]
         return sources
+
+    @cached_property
+    def usual_gap(self) -> int:
+        """Give the periods from one row of a unit to its next, if that is often more than one.
+
+        Rows that are missing by chance leave one as the commonest gap, and seldom leave a unit
+        with gaps that are all multiples of a longer step.
+        """
+        units, ranks = np.divmod(np.sort(self._keys(0)), len(self.distinct))
+        within = np.diff(units) == 0
+        gaps, units = np.diff(self.distinct[ranks])[within], units[1:][within]
+        if not (gaps > 1).any():
+            return 1
+        if (commonest := _commonest(gaps)) > 1:
+            return commonest
+        _, starts, counts = np.unique(units, return_index=True, return_counts=True)
+        steps = np.repeat(np.where(counts > 2, np.gcd.reduceat(gaps, starts), 1), counts)
+        return _commonest(steps[steps > 1]) if np.mean(steps > 1) > _SHARE_ON_A_LONGER_STEP else 1
 
 
 @dataclass(frozen=True)
@@ -68,17 +100,27 @@ class Panel:
             raise DataError(f"No rows are left to fit: none has a {self.period!r}. Check the data.")
         return replace(self, calendar=Calendar.of(values[known], self.period))
 
+    def describe_period(self) -> str:
+        """Say what one period is, in a sentence without its full stop."""
+        assert self.calendar is not None
+        return f"One period of {self.period!r} is taken to be {self.calendar.spacing}"
+
     def describe_spacing(self, rows: PanelRows) -> str | None:
-        """Say if the periods that no row has are so many or so regular that the step is suspect."""
-        periods = np.unique(rows.periods)
-        ends = np.flatnonzero((gaps := np.diff(periods)) > 1)
+        """Say if the gaps, among all rows or within units, suggest that the step is too short."""
+        ends = np.flatnonzero((gaps := np.diff(rows.distinct)) > 1)
         regular = len(ends) > 2 and len({*gaps[ends]}) == len({*np.diff(ends)}) == 1
-        if self.calendar is None or not (regular or gaps.sum() > 4 * len(gaps)):
+        if regular or gaps.sum() > 4 * len(gaps):
+            return (
+                f"{self.describe_period()}, which leaves {checks.counted(len(ends), 'gap')} that "
+                "no row fills, and no lag crosses those. If they are not real, number the periods "
+                "1, 2, 3, ..."
+            )
+        if rows.usual_gap == 1:
             return None
         return (
-            f"One period of {self.period!r} is taken to be {self.calendar.spacing}, which leaves "
-            f"{checks.counted(len(ends), 'gap')} that no row fills, and no lag crosses those. If "
-            "they are not real, number the periods 1, 2, 3, ..."
+            f"{self.describe_period()}, but many rows lie {rows.usual_gap:,} periods after the one "
+            f"before{f' of the same {self.unit!r}' * bool(self.unit)}, and so have no first lag. "
+            "If they are consecutive, number the periods 1, 2, 3, ..., as by their year."
         )
 
     def locate(self, fetch: Fetch) -> PanelRows:

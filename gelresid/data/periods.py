@@ -14,15 +14,14 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 
 # Dates written as digits: a year times the divisor, plus a part that runs up to the largest.
 _PACKED_DATES = ((10, 4), (100, 53), (10_000, 1231))
+_MICROSECONDS = {"day": 86_400e6, "hour": 3_600e6, "minute": 60e6, "second": 1e6}
 
 
 def _readable(values: pd.Series) -> pd.Series:
     """Give periods without missing ones as numbers, time stamps or an ordered categorical."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         if values.dtype.ordered and kind_of(values.dtype.categories) == "text":
-            periods = isinstance(values.dtype.categories, pd.PeriodIndex)
-            if not periods:
-                return values
+            return values
         values = pd.Series(values.dtype.categories.take(values.cat.codes.to_numpy()))
     if values.dtype == object:
         values = values.infer_objects()
@@ -93,24 +92,26 @@ def _refuse_packed_dates(ticks: FloatArray, name: str) -> None:
 class Calendar:
     """Periods that lie ``step`` apart from ``origin``, in a ``unit`` of time or as plain numbers.
 
-    ``labels`` is the type of periods given as an ordered categorical.
+    ``labels`` is the type of periods given as an ordered categorical, and ``zone`` that of the
+    clock by which days and months are counted. Durations are numbers of seconds.
     """
 
     unit: str
     origin: float
     step: float
     labels: ColumnType | None = None
+    zone: Any = None
 
     @classmethod
     def of(cls, values: pd.Series, name: str) -> "Calendar":
         """Learn the spacing of periods, none of which is missing."""
-        values = _readable(values.drop_duplicates())
+        durations, values = values.dtype.kind == "m", _readable(values.drop_duplicates())
         if isinstance(values.dtype, pd.CategoricalDtype):
             return cls("label", 0, 1, ColumnType.of(values))
         if values.dtype.kind == "M":
             ticks = _ticks(values, unit := _unit_of(values))
         elif kind_of(values) in ("number", "boolean"):
-            ticks, unit = columns.as_numbers(values, name), "number"
+            ticks, unit = columns.as_numbers(values, name), "duration" if durations else "number"
             columns.require_finite(ticks, f"Column {name!r}")
             _refuse_packed_dates(ticks, name)
         else:
@@ -118,14 +119,18 @@ class Calendar:
                 f"Periods must be numbers, dates or an ordered categorical, but {name!r} has "
                 f"values such as {values.iloc[0]!r}. Convert it, as with pd.to_datetime."
             )
-        return cls(unit, ticks.min(), _common_step(ticks))
+        return cls(unit, ticks.min(), _common_step(ticks), zone=getattr(values.dtype, "tz", None))
 
     @property
     def spacing(self) -> str:
         """Describe one period."""
-        return (
-            f"{self.step:g}" if self.unit in ("number", "label") else counted(self.step, self.unit)
-        )
+        if self.unit == "number":
+            return f"{self.step:g}"
+        if self.unit not in ("microsecond", "duration"):
+            return counted(self.step, "level" if self.unit == "label" else self.unit)
+        step = round(self.step * (1e6 if self.unit == "duration" else 1))
+        unit = next((u for u, size in _MICROSECONDS.items() if step % size == 0), "microsecond")
+        return counted(step / _MICROSECONDS.get(unit, 1), unit)
 
     def count(self, values: pd.Series, name: str) -> IntArray:
         """Number periods, none of which is missing, so that consecutive ones differ by one."""
@@ -133,11 +138,14 @@ class Calendar:
             codes = self.labels.conform(columns.plain(values, name), name).cat.codes
             return codes.to_numpy(dtype=np.int64)
         values = _readable(values)
-        if self.unit == "number":
+        if self.unit in ("number", "duration"):
             ticks = columns.as_numbers(values, name)
         else:
-            dates = ColumnType("date", np.dtype("datetime64[us]"))
-            ticks = _ticks(dates.conform(columns.plain(values, name), name), self.unit)
+            # New rows that name another zone are counted on the fitted clock.
+            zone = getattr(values.dtype, "tz", None)
+            dtype = pd.DatetimeTZDtype(tz=self.zone or zone) if zone else np.dtype("datetime64[us]")
+            stamps = ColumnType("date", dtype).conform(columns.plain(values, name), name)
+            ticks = _ticks(stamps, self.unit)
         counts = (ticks - self.origin) / self.step
         # Months written as fractions of a year are often rounded to two decimals.
         slack = 0.15 if self.step % 1 else 1e-6

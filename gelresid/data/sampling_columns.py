@@ -59,9 +59,14 @@ class SamplingColumns:
                 f"values are missing ({rows.describe_missing(masks)})" if masks else "none exist"
             )
             cause = "each has a weight of zero" if chosen.n_weightless else cause
-            spacing = panel and panel.describe_spacing(self.table.panel_rows)
-            raise DataError(f"No rows are left to fit: {cause}. {spacing or 'Check the data.'}")
+            raise DataError(f"No rows are left to fit: {cause}. {self._remedy()}")
         return chosen
+
+    def _remedy(self) -> str:
+        if self.table.panel is None or not self.table.shifted:
+            return "Check the data."
+        period = self.table.panel.describe_period()
+        return self.table.describe_spacing() or f"{period}. Check that, and the length of the lags."
 
     def _weights(self, label: str, chosen: rows.Rows) -> FloatArray:
         name = str(self.given[label].name)

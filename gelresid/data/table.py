@@ -1,6 +1,7 @@
 """The user's frame, with its columns and index levels by name."""
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from gelresid import checks
 from gelresid.data import frames
 from gelresid.data.canonical import canonical
 from gelresid.data.panel import Panel, PanelRows, describe_crossing
-from gelresid.exceptions import DataError
+from gelresid.exceptions import DataError, GELError
 from gelresid.numerics.arrays import IntArray
 
 #: The saved format whose rules a new model follows.
@@ -36,6 +37,10 @@ class Table:
             if name is not None and str(name) not in self.columns:
                 self.levels.setdefault(str(name), []).append(position)
         self.used: set[str] = set()
+        #: Whether a lag by period was taken.
+        self.shifted = False
+        #: Whether each column is read in the type that pandas stores it in, as older files were.
+        self.as_stored = self.legacy
         self.clusters: pd.Series | None = None
         self._panel_rows: PanelRows | None = None
         self._fetched: dict[str, pd.Series] = {}
@@ -95,9 +100,24 @@ class Table:
         """Give the position of the row so many periods before each, or -1 where there is none."""
         periods = max(min(periods, 2**61), -(2**61))
         if self.panel is not None and periods:
+            self.shifted = True
             return self.panel_rows.sources(periods)
         sources = np.arange(len(self), dtype=np.int64) - periods
         return np.where((sources >= 0) & (sources < len(self)), sources, -1)
+
+    def describe_spacing(self) -> str | None:
+        """Say if lags were taken by a period that may be shorter than was meant."""
+        return self.panel.describe_spacing(self.panel_rows) if self.panel and self.shifted else None
+
+    @contextlib.contextmanager
+    def explaining_lags(self) -> Iterator[None]:
+        """Add any doubt about the period to an error, which rows lost to lags may have caused."""
+        try:
+            yield
+        except GELError as error:
+            if (doubt := self.describe_spacing()) and doubt not in str(error):
+                error.args = (f"{error} {doubt}",)
+            raise
 
     def describe_crossing(self, periods: int, positions: IntArray) -> str | None:
         """Say if a shift of some rows may not be one within a unit and by period."""
