@@ -76,7 +76,7 @@ def settled(value: Any, node: Node, evaluator: Evaluator) -> Any:
     if not isinstance(value, Factor) or not isinstance(call := value.contrasts, ContrastCall):
         return value
     try:
-        if getattr(evaluator.table, "release", _FIRST_WITH_R) < _FIRST_WITH_R:
+        if evaluator.table.release < _FIRST_WITH_R:
             return replace(value, contrasts=call.kind(*call.unnamed, **call.named))
         columns = (evaluator.fetch(part) for part in node.walk() if isinstance(part, Column))
         in_data = [column.nunique() for column in columns if hasattr(column, "nunique")]

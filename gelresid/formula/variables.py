@@ -68,6 +68,7 @@ class Variables:
 
     def borrow_rows(self, name: str, value: Any, index: pd.Index) -> Any:
         """Keep a copy of a variable that has a value for each row, lined up with the data."""
+        value = frames.plain_array(value)
         if isinstance(value, pd.Series) or np.ndim(value) != 2:
             self.borrowed[name] = frames.align(value, index, repr(name))
         else:

@@ -34,6 +34,8 @@ def build_model(
         **dict.fromkeys(evaluator.notes or (), DataWarning),
         **built.notes,
     }
+    if doubt := evaluator.table.describe_spacing():
+        notes[doubt] = DataWarning
     evaluator.notes = None
     for note, category in notes.items():
         warn(note, category)

@@ -18,17 +18,18 @@ from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.moments.system import as_system
 
 
-def _scope(spec: Specification, data: Any, variables: Variables) -> Scope:
-    return Scope(make_table(spec, frames.snapshot(data)), spec.params, variables)
-
-
 def from_formula(spec: Specification, data: Any, variables: Variables) -> BuiltModel:
     """Build the model, all but its extra moments."""
+    scope = Scope(make_table(spec, frames.snapshot(data)), spec.params, variables)
+    with scope.table.explaining_lags():
+        return _in_scope(spec, scope, variables)
+
+
+def _in_scope(spec: Specification, scope: Scope, variables: Variables) -> BuiltModel:
     assert spec.formula is not None
     if isinstance(spec.formula, dict):
-        return as_system(spec, spec.formula, _scope(spec, data, variables))
+        return as_system(spec, spec.formula, scope)
     parts = parse_formula(spec.formula, spec.instruments, spec.legacy)
-    scope = _scope(spec, data, variables)
     if spec.dynamic is not None:
         return as_dynamic_panel(spec, parts, scope)
     if spec.absorb is not None or parts.absorbed is not None:

@@ -1,17 +1,16 @@
 """How the moments of some rows respond to a change in the units or the origin of the data."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gelresid.exceptions import GELError
 from gelresid.expressions.expression import Differentiable, Exact, Expression, Fixed, Input
 from gelresid.expressions.jets import Jet
 from gelresid.moments.blocks import ExtraMoment, FunctionBlock, Instrumented, MomentBlock
+from gelresid.moments.user_columns import number_columns, with_column
 from gelresid.numerics.arrays import FloatArray, IntArray
 
 _STEP = 1e-5
@@ -110,50 +109,14 @@ def _of_expression(
     return Response(instruments * jet.value, blend * jet.value, by_params, by_data)
 
 
-def _columns_of(data: Any) -> Iterator[tuple[tuple[Any, ...], FloatArray]]:
-    """Give each column of numbers in a user's data, with the keys that lead to it."""
-    if isinstance(data, Mapping) or (isinstance(data, tuple | list) and data and np.ndim(data[0])):
-        for key, member in data.items() if isinstance(data, Mapping) else enumerate(data):
-            yield from (((key, *keys), column) for keys, column in _columns_of(member))
-        return
-    columns: list[tuple[Any, Any]] = []
-    if isinstance(data, pd.DataFrame) or hasattr(data, "with_columns"):
-        columns = [(name, np.asarray(data[name])) for name in data.columns]
-    elif isinstance(data, pd.Series | np.ndarray):
-        columns = list(enumerate(data.T)) if data.ndim == 2 else [(slice(None), np.asarray(data))]
-    for key, column in columns:
-        if column.ndim == 1 and column.dtype.kind in "iuf" and len(column) and np.ptp(column) > 0:
-            yield (key,), column.astype(float)
-
-
-def _edited(data: Any, keys: tuple[Any, ...], column: FloatArray) -> Any:
-    """Copy a user's data, with the column that some keys lead to replaced."""
-    key = keys[0]
-    if len(keys) > 1:
-        members = dict(data) if isinstance(data, Mapping) else list(data)
-        members[key] = _edited(data[key], keys[1:], column)
-        return members
-    if isinstance(data, pd.Series):
-        return pd.Series(column, data.index, name=data.name)
-    if isinstance(data, np.ndarray):
-        array = data.astype(float)
-        array[..., key] = column
-        return array
-    if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
-        frame[key] = column
-        return frame
-    return data.with_columns(**{key: column})
-
-
 def _of_function(block: FunctionBlock, params: FloatArray, rows: IntArray) -> Response:
     moments, function, by_data = block.source.at(params), block.source.moments, {}
     values = moments.values[:, rows]
 
     def recoded(keys: tuple[Any, ...], column: FloatArray) -> FloatArray:
-        return replace(function, data=_edited(function.data, keys, column))(params)[rows].T
+        return replace(function, data=with_column(function.data, keys, column))(params)[rows].T
 
-    for number, (keys, column) in enumerate(_columns_of(function.data)):
+    for number, (keys, column) in enumerate(number_columns(function.data)):
         for kind, rate in enumerate((column, np.abs(column).min() or column.std())):
             # The function may refuse a recoded column, such as one that it uses as an index.
             with contextlib.suppress(GELError):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gelresid.data import columns
+from gelresid.data.canonical import canonical_index
 from gelresid.data.rows import Rows
 from gelresid.data.sampling import Sampling, require_smoothable
 from gelresid.data.sampling_columns import SamplingColumns
@@ -61,7 +62,7 @@ def _as_series(table: Table, rows: Rows, sampling: Sampling) -> tuple[Sampling, 
     """Put the units in the order of time, and say what keeps them from being an unbroken series."""
     require_smoothable(sampling)
     if table.panel is None:
-        return sampling, describe_gaps(rows.keep, rows.index)
+        return sampling, describe_gaps(rows.keep, canonical_index(rows.index))
     if table.panel.unit is not None:
         raise UnsupportedError(
             "smooth treats the rows as one time series, so it cannot be combined with panel. Use "

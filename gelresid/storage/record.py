@@ -14,7 +14,7 @@ from gelresid.exceptions import GELError, GELWarning, StorageError
 from gelresid.moments.build import build_model
 from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.storage import archive, codec, migration, solution
-from gelresid.storage.storable import Converter
+from gelresid.storage.storable import Converter, as_polars
 
 Path = str | os.PathLike[str]
 
@@ -129,7 +129,7 @@ def _unpack(
 def _rebuild_model(content: dict[str, Any], given: dict[str, Any], trust: bool) -> BuiltModel:
     model, data = content["model"], content["data"] if "data" in content else given["data"]
     if content["polars"]:
-        data = _as_polars(data)
+        data = as_polars(data, as_stored=model["release"] < 4)
     changes = {
         "smoothing": Smoothing(*model["smoothing"]) if model["smoothing"] else None,
         "functions": {name: given[name] for name in model["functions"]},
@@ -140,18 +140,3 @@ def _rebuild_model(content: dict[str, Any], given: dict[str, Any], trust: bool) 
         warnings.simplefilter("ignore", GELWarning)
         variables = given | content["variables"]
         return build_model(Specification(**model | changes), data, variables, trusted=trust)
-
-
-def _as_polars(data: Any) -> Any:
-    try:
-        import polars
-    except ImportError as error:
-        raise StorageError(
-            "This model's moment function takes a polars frame. Install polars."
-        ) from error
-
-    def column(name: str, values: Any) -> Any:
-        items = values.astype(object).where(values.notna(), None).tolist()
-        return polars.Series(name, items, strict=False)
-
-    return polars.DataFrame([column(name, values) for name, values in data.items()])

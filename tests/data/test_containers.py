@@ -252,3 +252,53 @@ def test_polars_needs_no_arrow(tmp_path):
     command = [sys.executable, "-c", WITHOUT_ARROW, tmp_path / "fit.gel"]
     shares = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]).split()
     assert_close(list(map(float, shares)), [14 / 47, 24 / 47])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        pa.table,
+        pa.record_batch,
+        lambda d: pl.LazyFrame(d).with_columns(unused=pl.lit(1, pl.Int128)),
+        lambda d: pd.DataFrame(d).to_records(),
+        lambda d: {name: values.tolist() for name, values in d.items()},
+        lambda d: {name: pl.Series(values) for name, values in d.items()},
+        lambda d: {name: pa.array(values) for name, values in d.items()},
+    ],
+)
+def test_moments_that_depend_on_the_units_have_the_formulas_errors(wrap):
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    data, starts = {"x": x + 3, "y": np.exp(0.3 * (x + 3 + noise))}, {"p": 0.1, "a": 0.1, "b": 0.3}
+
+    def moments(params, data):
+        data = data.collect() if isinstance(data, pl.LazyFrame) else data
+        (p, a, b), x, y = params, np.asarray(data["x"]), np.asarray(data["y"])
+        return ((y**p - 1) / p - a - b * x)[:, None] * np.vander(x, 5)
+
+    expected = GELModel("boxcox(y, p) ~ a + b*x | poly(x, 4)", data, params=starts).fit()
+    assert_same_fit(GELModel.from_moments(moments, wrap(data), starts).fit(), expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "holder"),
+    [(kind, name) for kind in KINDS for name in KINDS[kind].holders if name.startswith("polars ")],
+)
+def test_moment_function_gets_its_polars_types_back(kind, holder, tmp_path):
+    data, seen = KINDS[kind].frame(holder), []
+
+    def moments(params, data):
+        seen.append(data["v"])
+        return mean(params, data)
+
+    GELModel.from_moments(moments, data, {"m": 0}).fit().save(tmp_path / "fit.gel")
+    seen.clear()
+    load(tmp_path / "fit.gel", {"moments": moments})
+    assert seen[0].to_list() == data["v"].to_list()
+    # Python's objects do not say how wide they were.
+    assert seen[0].dtype == data["v"].dtype or "128" in holder or "Decimal" in holder
+
+
+def test_smoothing_sees_a_gap_in_an_index_that_arrow_holds():
+    days = pd.date_range("2020", periods=73).delete(30).astype("timestamp[s][pyarrow]")
+    with pytest.warns(DataWarning, match="the index has 1 gap"):
+        GELModel("y ~ x", pd.DataFrame(OTHERS, days), smooth=2)

@@ -46,3 +46,23 @@ def test_lag_longer_than_the_data():
 def test_rows_missing_by_chance_get_no_warning(seed):
     kept = np.random.default_rng(seed).random(240) < 0.5
     assert model(STEP, keep=kept).fit().nobs == (kept[1:] & kept[:-1] & (STEP[1:] > 0)).sum()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ lag(x)", {}),
+        ("y ~ lag(x)", {"absorb": "firm"}),
+        ("y ~ x | gmm(x, 1:2)", {"dynamic": "difference"}),
+    ],
+)
+def test_one_stray_period_leaves_too_few_rows(formula, options):
+    with pytest.raises(DataError, match="taken to be 1, but many rows lie 2 periods after"):
+        model(2 * STEP + (np.arange(240) == 3), formula, **options)
+
+
+def test_dynamic_panel_with_no_lag_in_its_formula():
+    with pytest.warns(DataWarning, match="taken to be 1, but many rows"):
+        model(
+            np.where(FIRM < 10, 2 * STEP + FIRM % 2, STEP), "y ~ x | gmm(x, 1:1)", dynamic="system"
+        )

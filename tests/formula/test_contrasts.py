@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from gelresid import DataWarning, FormulaError, GELModel, load
-from gelresid.data.table import Table
 from tests.compare import assert_close, assert_reopens
 from tests.samples import mixed_sample, reference_data
 
@@ -84,10 +83,8 @@ def test_a_lost_level_does_not_turn_the_count_into_a_label(coded):
         params("C(k, contr.treatment(4))", coded.assign(w=coded.w.mask(coded.k == 2)))
 
 
-def test_a_file_of_format_three_keeps_its_base_level(coded, monkeypatch):
+def test_a_file_of_format_three_keeps_its_base_level(coded):
     expected = params("C(k, Treatment(4))", coded)
-    # It stands in for the release that loading gives the table.
-    monkeypatch.setattr(Table, "release", 3, raising=False)
     loaded = load(TESTS / "storage" / "format-3" / "contrasts.gel")
     assert_close(loaded.params, expected)
     assert list(loaded.params.index[2:]) == [f"C(k, contr.treatment(4))[T.{k}]" for k in (1, 2, 3)]

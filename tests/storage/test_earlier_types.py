@@ -12,7 +12,7 @@ FOLDER = Path(__file__).with_name("format-3-types")
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text("utf-8"))
 
 
-@pytest.mark.parametrize("name", ["polars", "arrow"])
+@pytest.mark.parametrize("name", NUMBERS)
 def test_columns_are_read_as_they_were_fitted(name, tmp_path):
     loaded, expected = gelresid.load(FOLDER / f"{name}.gel"), NUMBERS[name]
     loaded.save(tmp_path / "again.gel")

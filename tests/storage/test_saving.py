@@ -174,7 +174,7 @@ def test_bad_files(result, path):
         with pytest.raises(StorageError, match="truncated or damaged"):
             gelresid.load(path)
     result.save(path)
-    rewrite(path, '"version": 3', '"version": 4')
+    rewrite(path, '"version": 4', '"version": 5')
     with pytest.raises(StorageError, match="version 4, newer.*Upgrade"):
         gelresid.load(path)
 
