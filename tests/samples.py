@@ -122,7 +122,7 @@ def system_sample(seed, n):
     return data.rename(columns={"y": "y1"}).assign(y2=3 + data.z1 - data.x + second)
 
 
-# The models in storage/format-3, whose files must never be written again.
+# The models in storage/format-3 and format-4, whose files must never be written again.
 KINDS = {
     "absorbed": lambda: GELModel("y ~ w | id + t | x ~ z1 + z2", panel_sample(0, 20, 4)),
     "system": lambda: GELModel(SYSTEM, system_sample(0, 80)),

@@ -55,16 +55,23 @@ def _thin_cells(fit: Fit, block: Quantile) -> list[Finding]:
 
     That is a warning for a cell, and a note for a continuous regressor with a few far values.
     """
-    counts = leverage.effective_units(fit, by_cluster=False) * min(block.level, 1 - block.level)
-    if not (named := leverage.list_lowest(fit, counts.round(4), _FEWEST_BEYOND)):
+    share, where = min(block.level, 1 - block.level), "beyond"
+    remedy = "Merge small cells, or fit a quantile nearer the median."
+    if not block.by_density:
+        # The moments' own Jacobian rests on the rows within the bandwidth.
+        kernels = np.exp(-((block.residual.values(fit.params) / block.bandwidths) ** 2) / 2)
+        probs = fit.sampling.base_probs
+        if (near := (kernels @ probs) ** 2 / (kernels**2 @ probs)) < share:
+            share, where, remedy = near, "near", "Use quantile_bandwidth='auto'."
+    counts = (leverage.effective_units(fit, by_cluster=False) * share).round(4)
+    if not (named := leverage.list_lowest(fit, counts, _FEWEST_BEYOND)):
         return []
     message = (
-        f"Some estimates have too few rows beyond the {block.level:g} quantile for their standard "
+        f"Some estimates have too few rows {where} the {block.level:g} quantile for their standard "
         f"errors and intervals to be trusted. The effective number of such rows, which should be "
-        f"at least {_FEWEST_BEYOND:g}, is low for {named}. Merge small cells, or fit a quantile "
-        "nearer the median."
+        f"at least {_FEWEST_BEYOND:g}, is low for {named}. {remedy}"
     )
-    thin = np.flatnonzero(counts.round(4) < _FEWEST_BEYOND).tolist()
+    thin = np.flatnonzero(counts < _FEWEST_BEYOND).tolist()
     return [Finding(message, DataWarning if any(_has_cells(fit, block, i) for i in thin) else None)]
 
 

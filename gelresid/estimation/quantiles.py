@@ -25,7 +25,12 @@ _BORROWED = 0.05
 
 
 def _narrowed(
-    problem: Problem, block: Quantile, region: Region, params: FloatArray, span: tuple[float, float]
+    problem: Problem,
+    block: Quantile,
+    region: Region,
+    params: FloatArray,
+    span: tuple[float, float],
+    tol: float = 1e-7,
 ) -> FloatArray:
     """Follow the estimate from a wide bandwidth to a narrow one, in which it is nearly linear.
 
@@ -33,8 +38,6 @@ def _narrowed(
     """
     (trial, last), is_square = span, region.n_free == len(problem.names)
     width, stride, drift = np.inf, _STRIDE, np.zeros(len(params))
-    # The automatic bandwidth is wide enough for the search to finish what these steps begin.
-    tol = 1e-7 if block.spreads is None else 0.3
     for _ in range(_MOST_STEPS):
         guess = params if width == np.inf else region.enter(params + drift * (trial - width))
         moments = with_first(problem, block.at_bandwidth(trial, spreads=block.spreads))
@@ -125,7 +128,7 @@ def _automatic(
     for _ in range(20):
         before, spreads = max(sparsity.scale, least), sparsity.spreads
         span = (_PILOT * before, _PILOT * before)
-        params = _narrowed(problem, replace(block, spreads=spreads), region, params, span)
+        params = _narrowed(problem, replace(block, spreads=spreads), region, params, span, 1e-5)
         sparsity = Sparsity(block.residual.values(params), block.level, covariates)
         scale = max(sparsity.scale, least)
         if (before * spreads < 3 * scale * sparsity.spreads).all():
@@ -166,7 +169,9 @@ def prepared(
         if free is not region:
             _, params, width = choose(problem, block, region, given)
         assert chosen.bandwidth is not None
-        first = max(width / (2 if block.bandwidth else _STRIDE**2), chosen.bandwidth)
-        params = _narrowed(problem, chosen, region, params, (first, chosen.bandwidth))
+        # An automatic bandwidth is wide enough for the search to finish what a rough step begins.
+        stride, tol = (2.0, 1e-7) if block.bandwidth else (_STRIDE**2, 0.3)
+        span = (max(width / stride, chosen.bandwidth), chosen.bandwidth)
+        params = _narrowed(problem, chosen, region, params, span, tol)
         given = dict(enumerate(problem.parameters.basis @ params))
     return with_first(problem, chosen), given

@@ -21,6 +21,8 @@ from gelresid.smoothing.sample import distinct
 _WINDOW = 4.0
 # The pooled residuals count for as much as this many of a cell's own, near the quantile or beyond.
 _PRIOR_ROWS = 8.0
+# The mean slope of Huber's score: the share of normal errors with a log size within 1 of centre.
+_UNCLIPPED = 0.7
 
 
 def normal_reference(level: float, size: float) -> float:
@@ -81,7 +83,7 @@ class Covariates:
 
 
 def _log_spreads(squares: FloatArray, covariates: Covariates) -> tuple[FloatArray, float]:
-    """Regress the log absolute residuals on the covariates, with the bounded score tanh.
+    """Regress the log absolute residuals on the covariates, by Huber's bounded score.
 
     The fit is shrunk to a constant, wholly if chance explains it and hardly if it is clear. The
     share that is kept comes with it.
@@ -90,14 +92,16 @@ def _log_spreads(squares: FloatArray, covariates: Covariates) -> tuple[FloatArra
     logs = np.log(squares + 1e-16 * (squares @ probs)) / 2
     index = np.full(len(logs), logs @ probs)
     for step in range(5):
-        if step == 2 and (deviation := np.sqrt((index - index @ probs) ** 2 @ probs)) > 1e-8:
+        if (
+            step == 2
+            and (deviation := np.sqrt((centred := index - index @ probs) ** 2 @ probs)) > 1e-8
+        ):
             # A spread that is linear in a skewed regressor has a logarithm that levels off.
-            covariates = covariates.adding(np.arcsinh((index - index @ probs) / deviation))
-        scores = np.tanh(logs - index)
-        noise = float(scores**2 @ probs)
-        index = index + covariates.fitted(scores) / max(1 - noise, 0.5)
+            covariates = covariates.adding(np.arcsinh(centred / deviation))
+        scores = (logs - index).clip(-1.0, 1.0)
+        index += covariates.fitted(scores / _UNCLIPPED)
     index -= index @ probs
-    chance = (covariates.width - 1) * noise / (1 - noise) ** 2 / size
+    chance = (covariates.width - 1) * (scores**2 @ probs) / _UNCLIPPED**2 / size
     kept = 1 - (chance / max(index**2 @ probs, chance, 1e-300)) ** 2
     return kept * index, kept
 
@@ -168,9 +172,9 @@ class Sparsity:
         own /= own @ probs
         share = 1 / float(own**2 @ probs)
         trust = self._trust(share)
-        # Each coefficient but the first draws one more residual to zero, a step that flattens the
-        # fitted slope by 3/2 of that row's share of the window.
-        crowding = 1.5 * (leverage @ probs - 1 / sampling.kish_size) / share
+        # Each coefficient but the first draws one more residual into the window.
+        mean = leverage @ probs
+        crowding = (mean - 1 / sampling.kish_size + trust * (leverage - mean)) / share
         # A small cell's own spread and kernel are noisy, for which a t quantile would allow.
         noise = leverage * (2 * self._spreads[1] + trust**2 / share)
         height = np.exp(-(special.ndtri(self.level) ** 2) / 2) / np.sqrt(2 * np.pi)

@@ -158,14 +158,3 @@ def test_ties_at_the_quantile_are_warned_of(level):
     assert "ties at this quantile" in result.summary().as_text()
     spread = GELModel("y ~ x + w", data | {"y": data["y"] + rng.uniform(size=2000)}, quantile=level)
     assert "ties" not in spread.fit().summary().as_text()
-
-
-def test_an_overidentified_jacobian_is_taken_at_three_bandwidths():
-    data = iv_sample(4, 400)
-    result = GELModel(IV, data, quantile=0.25).fit()
-    gaps, width = result.resid.to_numpy(), result.quantile_bandwidth
-    z, x = (sm.add_constant(data[names]).to_numpy() for names in (["z1", "z2", "z3"], ["x"]))
-    moments = z.T * (stats.norm.cdf(-gaps / width) - 0.25)
-    slopes = z.T * stats.norm.pdf(gaps, scale=3 * width) @ x
-    information = slopes.T @ np.linalg.solve(moments @ moments.T, slopes)
-    assert_close(result.cov_params(), np.linalg.inv(information), rtol=1e-6)

@@ -175,7 +175,7 @@ def test_bad_files(result, path):
             gelresid.load(path)
     result.save(path)
     rewrite(path, '"version": 4', '"version": 5')
-    with pytest.raises(StorageError, match="version 4, newer.*Upgrade"):
+    with pytest.raises(StorageError, match="version 5, newer.*Upgrade"):
         gelresid.load(path)
 
 
@@ -264,7 +264,23 @@ def test_file_of_format_two_opens():
     assert_close(loaded.predict(data), result.predict(data))
 
 
+def test_a_quantile_of_format_three_keeps_its_bandwidth_and_numbers(path):
+    gelresid.load(FOLDER / "format-3" / "quantile.gel").save(path)
+    for loaded in map(gelresid.load, (FOLDER / "format-3" / "quantile.gel", path)):
+        assert_close(loaded.params, [0.6300332588, 2.1447739807])
+        assert_close(loaded.bse, [0.1459046224, 0.1915727371])
+        assert_close(loaded.quantile_bandwidths, 0.2459368661)
+        assert_close(loaded.overid_test().statistic, 0.4599582131)
+        assert " ".join(loaded.summary().notes).count("one automatic bandwidth for all rows") == 1
+
+
 @pytest.mark.parametrize("kind", KINDS)
+def test_files_of_format_four_open(kind):
+    loaded, result = gelresid.load(FOLDER / "format-4" / f"{kind}.gel"), KINDS[kind]().fit()
+    assert_same_fit(loaded, result, 1e-6)
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"quantile"}))
 def test_files_of_format_three_open(kind):
     loaded, result = gelresid.load(FOLDER / "format-3" / f"{kind}.gel"), KINDS[kind]().fit()
     assert_same_fit(loaded, result, 1e-6)
