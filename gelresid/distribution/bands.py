@@ -75,11 +75,18 @@ class Limits:
         return curve.kernel.variance_constant(0) / (size * curve.bandwidth)
 
     @cached_property
+    def _inflation(self) -> FloatArray:
+        """Give the factor by which a bound raises a density's variance at each point."""
+        if self.estimator.derivative < 0:
+            return np.ones(len(self.points))
+        return self.estimator.debiased.curve.smoother.inflation(self.points)
+
+    @cached_property
     def _growth(self) -> FloatArray:
         """Give the rate at which the variance grows as the truth moves down, and up."""
         size = self.estimator.target.size
         highest = 1.0 if self.estimator.derivative < 0 else np.inf
-        slope = self._one_row - 2 * self._centres.clip(0, highest) / size
+        slope = self._one_row * self._inflation - 2 * self._centres.clip(0, highest) / size
         if self.estimator.derivative == 0:
             return np.array([0 * slope, slope]).clip(0)
         rates = [slope]
@@ -154,8 +161,10 @@ class Limits:
         active = order[errors[order] >= min(self._one_row, errors.max() / 2)]
         if curve.bandwidth and self.estimator.atoms is None:
             step = curve.bandwidth * curve.kernel.width / _POINTS_A_BANDWIDTH
+            # A boundary kernel is narrower in effect, by as much as its variance is greater.
+            gaps = np.diff(self.points[active]) * self._inflation[active[1:]]
             # The odd offset keeps the points of a regular grid away from the cells' borders.
-            cells = np.floor((self.points[active] - self.points[active[0]]) / step + 0.381966)
+            cells = np.floor(np.append(0.0, np.cumsum(gaps)) / step + 0.381966)
             active = active[np.unique(cells, return_index=True)[1]]
         return active[np.unique(np.linspace(0, len(active) - 1, _MOST_POINTS).round().astype(int))]
 
@@ -203,7 +212,7 @@ def _woodruff(estimator: Estimator, levels: FloatArray, alpha: float) -> FloatAr
     signs = np.array([[-1.0], [1.0]])
     ends = levels + signs * critical * errors
     if estimator.known.bounded:
-        # Reflection pins the estimate at an end, however few the rows that show its rise.
+        # The estimate is tied to zero or one at an end, however few the rows that show its rise.
         scarce = np.array([levels, 1 - levels]) * estimator.target.size < critical**2
         ends = np.where(scarce, signs, ends)
     found = quantile(np.nan_to_num(ends).clip(0, 1).ravel()).reshape(ends.shape)

@@ -1,13 +1,15 @@
 """Where a variable's distribution is not smooth: at its atoms, and at the ends of its support."""
 
 import numpy as np
+from scipy import special
 
 from gelresid import checks
 from gelresid.distribution.target import Target
 from gelresid.exceptions import DataError, DataWarning, InputError, warn
 from gelresid.numerics.arrays import FloatArray
 from gelresid.smoothing.atoms import Atoms, mark_atoms
-from gelresid.smoothing.sample import distinct
+from gelresid.smoothing.curve import Curve
+from gelresid.smoothing.sample import Sample, distinct
 from gelresid.smoothing.support import WHOLE_LINE, Support
 
 # A check that only leads to a warning looks at about this many rows first.
@@ -102,6 +104,66 @@ def closed_by_atoms(support: Support, target: Target, atoms: Atoms) -> Support:
         first if atoms.rows[target.values.argmin()] else support.low,
         last if atoms.rows[target.values.argmax()] else support.high,
     )
+
+
+def _pole(sample: Sample, end: float) -> str | None:
+    """Describe a density that Hill's estimator shows to be infinite at an end.
+
+    The probability within a distance d of the end is about a multiple of d to some power, which is
+    one if the density there is positive and finite. Then the logarithms of the nearest distances,
+    each relative to the next one beyond them all, are standard exponential.
+    """
+    gaps = np.abs(sample.values - end)
+    order = np.argsort(gaps)
+    # A value that is rounded to the end lies somewhere in half a step of it.
+    gaps = np.maximum(gaps[order], sample.resolution * sample.scale / 4)
+    counts = sample.size * sample.probs[order]
+    last = min(int(np.searchsorted(np.cumsum(counts), 2 * np.sqrt(sample.size))), len(gaps) - 1)
+    count, total = counts[:last].sum(), counts[:last] @ np.log(gaps[last] / gaps[:last])
+    if not count or special.gammaincc(count, total) > 0.001:
+        return None
+    return (
+        f"It seems to be infinite there, like the distance to the power {count / total - 1:.2f}. "
+        "Describe the logarithm of that distance, or use cdf() or residual_cdf()."
+    )
+
+
+def _coarse_rounding(sample: Sample, curve: Curve, end: float) -> str | None:
+    """Describe rounding that may move the density at an end by two of its standard errors.
+
+    The estimate takes the density as flat within a step. The difference between the first two
+    steps shows how wrong that is, and the boundary kernel's peak how much it matters.
+    """
+    step, at, gaps = curve.step, np.array([end]), np.abs(sample.values - end)
+    nearest, peak = gaps.min(), curve.smoother.peaks(at)[0]
+    if nearest > step:
+        return None
+    first, second = (sample.probs @ (np.abs(gaps - nearest - s) < step / 2) for s in (0, step))
+    excess = first - second * min(nearest / step + 0.5, 1.0)
+    variance = (abs(curve.raw(at, 0)[0]) + peak / sample.size) * peak / sample.size
+    if abs(excess) * peak < 2 * np.sqrt(variance):
+        return None
+    remedy = "Rely on it only from a few steps inside, or use cdf()."
+    if excess > 0 and nearest < step / 4:
+        outside = end + np.copysign(step / 2, end - sample.centre)
+        remedy += (
+            f" If a value on the bound stands for a whole step, as an age does, use {outside:g}."
+        )
+    return (
+        f"The values are rounded to steps of {step:g}, and it changes fast in the first. {remedy}"
+    )
+
+
+def check_ends(target: Target, curve: Curve) -> None:
+    """Warn of a density that a boundary kernel cannot follow to an end of its support."""
+    sample = target.sample
+    for end in curve.support.ends:
+        if cause := _coarse_rounding(sample, curve, end) if curve.step else _pole(sample, end):
+            warn(
+                f"The density of {target.label!r} and its intervals may be biased at the bound "
+                f"{end:g}. {cause}",
+                DataWarning,
+            )
 
 
 def suggest_support(target: Target, support: Support, atoms: Atoms | None) -> None:

@@ -18,6 +18,9 @@ from gelresid.smoothing.support import WHOLE_LINE, Support
 # The bandwidth of the intervals' centre over that of the estimate, by derivative. A selector
 # oversmooths in some small samples, and a distribution function pays little for a narrow kernel.
 NARROWER = {0: 0.9, -1: 0.6}
+# A density may turn faster beside a bound than anywhere else, as a lognormal one does. Estimated
+# values keep the wider kernel: their error there outweighs the bias, and grows as it narrows.
+_NARROWER_AT_A_BOUND = 0.7
 
 
 @dataclass(frozen=True)
@@ -51,22 +54,31 @@ class Estimator:
         atoms = None
         if derivative < 0:
             atoms = edges.find_atoms(target, rounding=isinstance(bandwidth, str) or bandwidth == 0)
-        width = target.bandwidth(bandwidth, kernel, derivative, atoms)
-        if width and atoms is not None:
+        if atoms is not None and bandwidth != 0 and not atoms.rows.all():
             bounds = edges.closed_by_atoms(known, target, atoms)
+        width = target.bandwidth(bandwidth, kernel, derivative, atoms, bounds)
         if width * kernel.width > 10 * (bounds.high - bounds.low):
             raise InputError(
                 f"A bandwidth of {width:g} is far wider than the support, ({bounds.low:g}, "
                 f"{bounds.high:g}). Use a smaller one."
             )
-        if width and not (derivative == 0 and edges.warn_of_atoms(target)):
-            edges.suggest_support(target, bounds, atoms)
         if bias_correct:
             weights = corrected_weights(target, kernel, width, derivative)
         else:
             weights = (target.positive_probs if proper and not width else target.probs,)
-        values = target.values if width else bounds.clip(target.values)
-        return cls(target, Curve(values, weights, kernel, width, bounds), derivative, atoms, known)
+        values = target.values
+        # The correction expands the kernel in each value, which a mirror's kink would spoil.
+        if len(weights) == 1:
+            values = bounds.mirror(values) if width else bounds.clip(values)
+        curve = Curve(values, weights, kernel, width, bounds)
+        at_an_end = derivative == 0 and curve.cut and np.ptp(values) > 0
+        if at_an_end and not target.estimated:
+            curve = replace(curve, step=target.sample.step)
+        if width and not (derivative == 0 and edges.warn_of_atoms(target)):
+            edges.suggest_support(target, bounds, atoms)
+            if at_an_end:
+                edges.check_ends(target, curve)
+        return cls(target, curve, derivative, atoms, known)
 
     @cached_property
     def function(self) -> Curve | JumpCurve:
@@ -81,11 +93,19 @@ class Estimator:
     @cached_property
     def debiased(self) -> "Estimator":
         """Give a somewhat less smoothed estimate, less an estimate of its smoothing bias."""
-        kernel, width = (
-            self.curve.kernel.debiased,
-            self.curve.bandwidth * NARROWER[self.derivative],
-        )
-        return replace(self, curve=replace(self.curve, kernel=kernel, bandwidth=width))
+        curve, factor = self.curve, NARROWER[self.derivative]
+        if curve.cut and not self.target.estimated:
+            factor = min(factor, _NARROWER_AT_A_BOUND)
+        width = curve.bandwidth * factor
+        return replace(self, curve=replace(curve, kernel=curve.kernel.debiased, bandwidth=width))
+
+    @cached_property
+    def pilot(self) -> tuple[Kernel, float]:
+        """Give the kernel and bandwidth that show how the estimate moves with the values."""
+        curve = self.curve
+        if curve.bandwidth:
+            return curve.kernel, curve.bandwidth
+        return self.target.pilot(self.atoms, curve.support)
 
     @cached_property
     def steps(self) -> "Estimator":

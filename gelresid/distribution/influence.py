@@ -19,9 +19,10 @@ from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.progress import shown
+from gelresid.smoothing.boundary import Smoother
+from gelresid.smoothing.curve import Curve
 from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import linear_bins
-from gelresid.smoothing.sums import KernelSum
 
 TERMS = ("kernel", "parameters", "covariance", "weighting")
 _EXACT_UP_TO = 2_000
@@ -178,13 +179,13 @@ def mean_influence(target: Target, mean: float) -> Influence:
     return Influence(Pooling.by_row(target), (target.values - mean)[:, None], slopes[:, None])
 
 
-def _slots(target: Target, bandwidth: float, coarseness: int) -> tuple[FloatArray, Any, Any]:
+def _slots(target: Target, curve: Curve, coarseness: int) -> tuple[FloatArray, Any, Any]:
     """Give nodes, and each row's slots and shares among them: exact for few distinct values."""
-    values, most = target.values, _EXACT_UP_TO // coarseness
+    values, most = curve.values, _EXACT_UP_TO // coarseness
     nodes = np.unique(values[: 4 * most])
     if len(nodes) <= most and len(nodes := np.unique(values)) <= most:
         return nodes, np.searchsorted(nodes, values)[:, None], 1.0
-    origin, spacing = target.sample.centre, bandwidth * coarseness / _NODES_A_BANDWIDTH
+    origin, spacing = target.sample.centre, curve.bandwidth * coarseness / _NODES_A_BANDWIDTH
     below, share = linear_bins(((values - origin) / spacing).clip(-1e18, 1e18))
     places = np.unique(below)
     places = np.union1d(places, places + 1)
@@ -212,7 +213,7 @@ class CurveInfluence:
         """Pool the rows that contribute alike; the nodes of a smooth curve end with its atoms."""
         target, curve, atoms = self.estimator.target, self.estimator.curve, self.estimator.atoms
         if curve.bandwidth:
-            nodes, slots, shares = _slots(target, curve.bandwidth, 4 if self.for_limits else 1)
+            nodes, slots, shares = _slots(target, curve, 4 if self.for_limits else 1)
             if atoms is not None:
                 slots[atoms.rows] = len(nodes) + atoms.slots[atoms.rows, None]
             nodes = np.append(nodes, self.estimator.jumps)
@@ -243,18 +244,23 @@ class CurveInfluence:
         target, derivative, rows = self.estimator.target, self.estimator.derivative, shares > 0
         weights = self._gradient * (target.fit.sampling.base_probs * shares)
         values = target.values + self.shift * target.value_errors if self.shift else target.values
-        total = KernelSum(values[rows], weights[:, rows], kernel, bandwidth, derivative + 1)
-        slope, reach = partial(total, derivative=derivative + 1), kernel.reach(1) * bandwidth
-        return self.estimator.curve.support.fold(slope, self.points, derivative, reach)
+        curve = self.estimator.curve
+        total = partial(
+            Smoother(kernel, bandwidth, curve.support).sum, values[rows], weights[:, rows]
+        )
+        if curve.bandwidth:
+            return total(self.points, derivative, extra=1)
+        # A step function moves at the rate of the density, until it reaches one.
+        return total(self.points, 0) * (self.points < curve.support.high)
 
     @cached_property
     def _slopes(self) -> FloatArray:
-        target, curve, atoms = self.estimator.target, self.estimator.curve, self.estimator.atoms
+        target, atoms = self.estimator.target, self.estimator.atoms
         slopes = np.zeros((len(self._gradient), len(self.points)))
         smooth = np.ones(len(target.values)) if atoms is None else 1.0 - atoms.rows
         if not (target.estimated or target.centred) or not smooth.any():
             return slopes
-        kernel, width = (curve.kernel, curve.bandwidth) if curve.bandwidth else target.pilot(atoms)
+        kernel, width = self.estimator.pilot
         if not self.for_limits:
             return self._slope(smooth, kernel, width)
         # Each row is shared between the two nearest in a ladder of ever wider normal kernels.
@@ -269,13 +275,9 @@ class CurveInfluence:
     def at(self, chosen: Any) -> Influence:
         """Give the influence at some of the points."""
         curve, derivative = self.estimator.curve, self.estimator.derivative
-        points, nodes, width = self.points[chosen], self._pooling.nodes[:, None], curve.bandwidth
-
-        def kernels(where: FloatArray) -> FloatArray:
-            return curve.kernel((where - nodes) / width, derivative) / width ** (derivative + 1)
-
-        if width:
-            own = curve.support.fold(kernels, points, derivative, curve.kernel.reach() * width)
+        points, nodes = self.points[chosen], self._pooling.nodes[:, None]
+        if curve.bandwidth:
+            own = curve.kernels(nodes[:, 0], points, derivative)
             if count := len(self.estimator.jumps):
                 own[-count:] = nodes[-count:] <= points
         else:

@@ -25,6 +25,7 @@ from gelresid.smoothing.atoms import Atoms
 from gelresid.smoothing.bandwidths import SELECTORS, select_bandwidth
 from gelresid.smoothing.kernels import Kernel, get_kernel
 from gelresid.smoothing.sample import Sample
+from gelresid.smoothing.support import WHOLE_LINE, Support
 
 
 @dataclass(frozen=True)
@@ -135,11 +136,27 @@ class Target:
         independent = (waves * base) ** 2 / (1.0 if sampling.copies is None else sampling.copies)
         return max(float((shares**2).sum() * sampling.overlap / independent.sum()), 1.0)
 
-    def pilot(self, atoms: Atoms | None = None) -> tuple[Kernel, float]:
+    def _select(
+        self, selector: str, kernel: Kernel, derivative: int, atoms: Atoms | None, support: Support
+    ) -> float:
+        """Run a selector on the rows that are not at atoms.
+
+        Estimation error shifts and blurs an edge, which is no roughness of the true density. So
+        the selector judges the estimate only beyond two standard errors of a value from each end.
+        """
+        sample = self.sample if atoms is None else self._sample_without(atoms.rows)
+        if support.bounded:
+            error = np.sqrt(self.fit.sampling.base_probs @ np.nan_to_num(self.value_errors) ** 2)
+            low, high = support.low + 2 * error, support.high - 2 * error
+            support = Support(min(low, sample.quantile(0.3)), max(high, sample.quantile(0.7)))
+        return select_bandwidth(selector, sample, kernel, derivative, support)
+
+    def pilot(
+        self, atoms: Atoms | None = None, support: Support = WHOLE_LINE
+    ) -> tuple[Kernel, float]:
         """Give a kernel and bandwidth for the density that a step function's variance needs."""
         kernel = get_kernel("gaussian", 4)
-        sample = self.sample if atoms is None else self._sample_without(atoms.rows)
-        return kernel, select_bandwidth("plugin", sample, kernel, 0)
+        return kernel, self._select("plugin", kernel, 0, atoms, support)
 
     def check_variance_theory(self) -> None:
         """Refuse values that jump with the parameters, and warn if the model is in doubt."""
@@ -159,15 +176,21 @@ class Target:
                 GELWarning,
             )
 
-    def bandwidth(self, wanted: Any, kernel: Kernel, derivative: int, atoms: Atoms | None) -> float:
+    def bandwidth(
+        self,
+        wanted: Any,
+        kernel: Kernel,
+        derivative: int,
+        atoms: Atoms | None,
+        support: Support = WHOLE_LINE,
+    ) -> float:
         """Choose a bandwidth for the rows that are not at atoms, or check a given one."""
         discrete = atoms is not None and atoms.rows.all()
         if isinstance(wanted, str):
             if discrete:
                 checks.choice(wanted, SELECTORS, "bandwidth, if it is not a number,")
                 return 0.0
-            sample = self.sample if atoms is None else self._sample_without(atoms.rows)
-            chosen = select_bandwidth(wanted, sample, kernel, derivative)
+            chosen = self._select(wanted, kernel, derivative, atoms, support)
         elif (chosen := checks.finite(wanted, "bandwidth")) < 0 or chosen == derivative == 0:
             raise InputError(
                 f"bandwidth must be positive, not {wanted!r}; only a distribution function takes "

@@ -12,7 +12,7 @@ from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.influence import CurveInfluence, excess_covariance, plain_covariance
 from gelresid.expressions.transformation import OUTCOME, Transformation
 from gelresid.numerics.arrays import BoolArray, FloatArray
-from gelresid.smoothing.sums import kernel_sum
+from gelresid.smoothing.boundary import Smoother
 
 _MOST_POINTS = 1_000
 
@@ -96,13 +96,9 @@ class Conditional:
         curve, target, atoms = self.estimator.curve, self.estimator.target, self.estimator.atoms
         if atoms is not None and atoms.rows.all():
             return np.zeros(len(residuals))
-        kernel, width = (curve.kernel, curve.bandwidth) if curve.bandwidth else target.pilot(atoms)
         weights = factors * target.fit.sampling.base_probs * (1 if atoms is None else ~atoms.rows)
-
-        def total(points: FloatArray) -> FloatArray:
-            return kernel_sum(target.values, weights, points, kernel, width, order)
-
-        return curve.support.fold(total, residuals, order, kernel.reach(1) * width)
+        smoother = Smoother(*self.estimator.pilot, curve.support)
+        return smoother.sum(target.values, weights, residuals, order)
 
     @cached_property
     def _stretch(self) -> FloatArray:

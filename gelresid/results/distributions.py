@@ -98,8 +98,8 @@ class Distributions(Estimates):
         proper : bool
             Give a true density; False gives the raw sum of kernels, which may dip below zero.
         support : (low, high), optional
-            Bounds on the variable, at which the kernels are reflected; either may be None. A value
-            outside them is an error, unless the error in the parameters explains it.
+            Bounds on the variable, near which boundary kernels are used; either may be None. A
+            value outside them is an error, unless the error in the parameters explains it.
         equation : str or (str, str), optional
             In a system, the equation whose residual is meant. Two give a :class:`JointEstimate`,
             whose ``points`` are pairs, and whose ``bandwidth`` may be a pair.

@@ -1,7 +1,8 @@
 """A kernel estimate as a function on the whole line, raw or made proper."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
 from gelresid.exceptions import DataError
 from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.smoothing.boundary import Smoother
 from gelresid.smoothing.kernels import Compact, Kernel
 from gelresid.smoothing.sample import distinct
 from gelresid.smoothing.sums import KernelSum
@@ -23,6 +25,9 @@ _ONE_STRETCH = 300
 class Curve:
     """A sum of kernels; ``weights[j]`` multiplies their j-th derivative.
 
+    A ``step`` spreads each value over the interval that is rounded to it. A boundary kernel is too
+    steep for one point to stand for that interval.
+
     Nothing about the proper forms depends on the points at which they are evaluated.
     """
 
@@ -31,31 +36,64 @@ class Curve:
     kernel: Kernel
     bandwidth: float
     support: Support = WHOLE_LINE
+    step: float = 0.0
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        """Give the kernel as the support's ends change it."""
+        return Smoother(self.kernel, self.bandwidth, self.support)
+
+    @property
+    def cut(self) -> bool:
+        """Tell whether some values are near enough to an end for it to matter."""
+        return self.support.cuts(self.values, self.bandwidth * self.kernel.width)
 
     def raw(self, points: FloatArray, derivative: int) -> FloatArray:
         """Evaluate the density (0) or the distribution function (-1) as the paper defines it."""
         if not self.bandwidth:
-            return self._unbounded(points, derivative)
-        reach = self.kernel.reach(len(self.weights)) * self.bandwidth
-        estimate = partial(self._unbounded, derivative=derivative)
-        return self.support.fold(estimate, points, derivative, reach)
+            return self._ordinary(self.kernel, 0.0, points, derivative)
+        return self.smoother.apply(self._ordinary, points, derivative)
 
-    def _unbounded(self, points: FloatArray, derivative: int) -> FloatArray:
-        first, *rest = self._sums
+    def kernels(self, values: FloatArray, points: FloatArray, derivative: int) -> FloatArray:
+        """Give what a row at each of some values would add at each point, a row to a value."""
+        if not self.step:
+            return self.smoother.matrix(values, points, derivative)
+        places, shares = self.support.spread(values, self.step)
+        each = self.smoother.matrix(places.ravel(), points, derivative)
+        return np.tensordot(shares, each.reshape(*places.shape, len(points)), 1)
+
+    @cached_property
+    def _rows(self) -> tuple[FloatArray, tuple[FloatArray, ...]]:
+        """Give the values and weights that are summed."""
+        if not self.step:
+            return self.values, self.weights
+        places, shares = self.support.spread(self.values, self.step)
+        return places.ravel(), tuple(np.outer(shares, part).ravel() for part in self.weights)
+
+    def _ordinary(
+        self, kernel: Kernel, bandwidth: float, points: FloatArray, derivative: int
+    ) -> FloatArray:
+        if (kernel, bandwidth) not in self._sums:
+            values, weights = self._rows
+            self._sums[kernel, bandwidth] = [
+                KernelSum(values, part, kernel, bandwidth, extra)
+                for extra, part in enumerate(weights)
+            ]
+        first, *rest = self._sums[kernel, bandwidth]
         total = first(points, derivative)
         for extra, term in enumerate(rest, start=1):
             total += term(points, derivative + extra)
         return total
 
     @cached_property
-    def _sums(self) -> list[KernelSum]:
-        smoother = (self.kernel, self.bandwidth)
-        return [KernelSum(self.values, w, *smoother, extra) for extra, w in enumerate(self.weights)]
+    def _sums(self) -> dict[tuple[Kernel, float], list[KernelSum]]:
+        return {}
 
     def proper(self, points: FloatArray, derivative: int) -> FloatArray:
         """Evaluate a true density or distribution function."""
         if derivative == 0:
-            return np.maximum(self.raw(points, 0) - self._excess, 0.0)
+            mass, excess = self._repair
+            return np.maximum(self.raw(points, 0) / mass - excess, 0.0)
         nodes, levels = self._table
         if self.bandwidth == 0:
             found = np.append(0.0, levels)[np.searchsorted(nodes, points, "right")]
@@ -80,10 +118,11 @@ class Curve:
     ) -> tuple[FloatArray, IntArray]:
         """Give evenly spaced nodes wherever a kernel reaches, and their places on the lattice."""
         reach = np.ceil(self.kernel.reach(len(self.weights)) if reach is None else reach)
-        cells = np.floor(np.array([self.values.min(), self.values.max()]) / self.bandwidth)
+        values = self._rows[0]
+        cells = np.floor(np.array([values.min(), values.max()]) / self.bandwidth)
         breaks = np.zeros(0, dtype=int)
         if cells[1] - cells[0] > _ONE_STRETCH:
-            cells = np.unique(np.floor(self.values / self.bandwidth))
+            cells = np.unique(np.floor(values / self.bandwidth))
             breaks = np.flatnonzero(np.diff(cells) > 2 * reach + 2)
         starts = cells[np.append(0, breaks + 1)] - reach
         ends = cells[np.append(breaks, -1)] + reach + 1
@@ -100,18 +139,32 @@ class Curve:
 
     @property
     def _fineness(self) -> int:
-        return 128 if isinstance(self.kernel, Compact) else 8 * (2 + self.kernel.order // 2)
+        """Give the nodes to a bandwidth; a boundary kernel turns faster, and so needs more."""
+        count = 128 if isinstance(self.kernel, Compact) else 8 * (2 + self.kernel.order // 2)
+        if not self.support.bounded:
+            return count
+        return math.ceil(
+            count * max(2, 4 * self.bandwidth / (self.support.high - self.support.low))
+        )
 
     @cached_property
-    def _excess(self) -> float:
-        """Find the level of Glad, Hjort and Ushakov above which the area is one."""
-        if self.kernel.order == 2 and len(self.weights) == 1 and self.weights[0].min() >= 0:
-            return 0.0
-        nodes = self.lattice(self._fineness)[0]
+    def _repair(self) -> tuple[float, float]:
+        """Give the raw density's area, and the level to take off once it is divided by that."""
         if self.support.bounded:
-            nodes = np.unique(self.support.clip(nodes))
-        heights, excess = self.raw(nodes, 0), 1e-13 / self.bandwidth
-        integral = CubicHermiteSpline(nodes, self.raw(nodes, -1), heights)
+            # Boundary kernels keep the area at one only to the order of their error.
+            nodes = np.unique(self.support.clip(self.lattice(self._fineness)[0]))
+            heights = self.raw(nodes, 0)
+            with np.errstate(all="ignore"):
+                areas = PchipInterpolator(nodes, heights).antiderivative()(nodes)
+            return areas[-1], self._excess(nodes, heights / areas[-1], areas / areas[-1])
+        if self.kernel.order == 2 and len(self.weights) == 1 and self.weights[0].min() >= 0:
+            return 1.0, 0.0
+        nodes = self.lattice(self._fineness)[0]
+        return 1.0, self._excess(nodes, self.raw(nodes, 0), self.raw(nodes, -1))
+
+    def _excess(self, nodes: FloatArray, heights: FloatArray, areas: FloatArray) -> float:
+        """Find the level of Glad, Hjort and Ushakov above which the area is one."""
+        integral, excess = CubicHermiteSpline(nodes, areas, heights), 1e-13 / self.bandwidth
         for _ in range(60):
             gaps = heights - excess
             at = np.flatnonzero((gaps[:-1] > 0) != (gaps[1:] > 0))
@@ -122,7 +175,7 @@ class Curve:
             crossings = np.r_[nodes[:1][gaps[:1] > 0], crossings, nodes[-1:][gaps[-1:] > 0]]
             if not len(crossings):
                 break
-            # The raw distribution function gives the area between crossings without quadrature.
+            # The running area gives that between crossings without another quadrature.
             area = np.diff(integral(crossings))[::2].sum()
             width = np.diff(crossings)[::2].sum()
             surplus = area - excess * width - 1

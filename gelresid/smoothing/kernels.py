@@ -21,10 +21,14 @@ _POWERS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
 
 @dataclass(frozen=True)
 class Kernel(ABC):
-    """An even function that integrates to one, with no moments between 0 and ``order``."""
+    """An even function that integrates to one, with no moments between 0 and ``order``.
+
+    With a ``degree`` it is a term of a boundary kernel instead, and need not be even.
+    """
 
     name: str
     order: int
+    degree: int = 0
 
     @property
     @abstractmethod
@@ -64,6 +68,10 @@ class Kernel(ABC):
         """Give the kernel of the next order, which subtracts an estimate of this one's bias."""
         return _kernel(self.name, self.order + 2)
 
+    def term(self, degree: int) -> "Kernel":
+        """Give the second-order kernel times a polynomial of some degree, with integral one."""
+        return _kernel(self.name, 2, degree)
+
     @cache  # noqa: B019, as every kernel is kept anyway
     def variance_constant(self, derivative: int) -> float:
         """Give the paper's R(k) for a density (0), or psi(k) for a distribution function (-1)."""
@@ -80,12 +88,14 @@ class Gaussian(Kernel):
         return np.inf
 
     def reach(self, derivative: int = 0) -> float:
-        return min(7.5 + 0.25 * (self.order + max(derivative, 0)), 12.0)
+        return min(7.5 + 0.25 * (self.order + self.degree + max(derivative, 0)), 12.0)
 
     def __call__(self, x: FloatArray, derivative: int = 0) -> FloatArray:
-        series = np.zeros(self.order + derivative)
+        series = np.zeros(self.order + self.degree + derivative)
         for s in range(derivative < 0, self.order // 2):
             series[2 * s + derivative] = (-1.0) ** (s + derivative) / (2**s * math.factorial(s))
+        if self.degree:
+            series[self.degree + derivative] = (-1.0) ** derivative
         x = np.clip(x, -40.0, 40.0)
         values = hermite_e.hermeval(x, series) * np.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
         return values + special.ndtr(x) if derivative < 0 else values
@@ -109,6 +119,7 @@ class Compact(Kernel):
     def reach(self, derivative: int = 0) -> float:
         return 1.0
 
+    @cache  # noqa: B019, as every kernel is kept anyway
     def polynomial(self, derivative: int) -> Polynomial:
         """Give a derivative on the support."""
         power = _POWERS[self.name]
@@ -118,6 +129,8 @@ class Compact(Kernel):
         elif self.order == 6:
             factor = 2 * power + 7
             shape *= Polynomial([15, 0, -10 * factor, 0, factor * (factor + 2)])
+        if self.degree:
+            shape *= 1 + Polynomial.basis(self.degree)
         shape /= shape.integ(lbnd=-1)(1.0)
         return shape.integ(lbnd=-1) if derivative < 0 else shape.deriv(derivative)
 
@@ -135,8 +148,8 @@ class Compact(Kernel):
 
 
 @cache
-def _kernel(name: str, order: int) -> Kernel:
-    return Gaussian(name, order) if name == "gaussian" else Compact(name, order)
+def _kernel(name: str, order: int, degree: int = 0) -> Kernel:
+    return (Gaussian if name == "gaussian" else Compact)(name, order, degree)
 
 
 def get_kernel(name: str = "gaussian", order: int = 4) -> Kernel:

@@ -91,6 +91,13 @@ class Sample:
         gaps, masses = distinct(np.diff(values), np.minimum(probs[1:], probs[:-1]))
         return float(gaps[np.searchsorted(np.cumsum(masses), 0.4999 * masses.sum())])
 
+    @cached_property
+    def step(self) -> float:
+        """Give the step to which most of the values are rounded, in their own units, or else 0."""
+        step = self.resolution * self.scale
+        even = np.abs(np.diff(self.values) - step) < 1e-3 * step
+        return step if even.sum() > 2 and self.probs[1:] @ even > 0.5 else 0.0
+
     def thinned(self, most: int = 1000) -> tuple[FloatArray, FloatArray]:
         """Give at most ``most`` of the values, each with the probability since the one before."""
         kept = np.flatnonzero(self.probs > 0)

@@ -167,7 +167,7 @@ def _translation(kernel: Kernel, derivative: int, highest: int) -> tuple[int, Fl
 
     The map's axes are cell, row moment and power. Its size suits every derivative to ``highest``.
     """
-    density = 2 * math.ceil(math.sqrt((kernel.order + highest + 1) / 8))
+    density = 2 * math.ceil(math.sqrt((kernel.order + kernel.degree + highest + 1) / 8))
     span = math.ceil(kernel.reach(highest) * density) + 1
     gaps, orders = np.arange(span, -span - 1, -1) / density, np.arange(32)
     factorials = np.array([math.factorial(order) for order in orders], dtype=float)

@@ -1,7 +1,5 @@
-"""The interval in which a variable lies, and the reflection that keeps a kernel estimate in it."""
+"""The interval in which a variable lies."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +15,11 @@ class Support:
     high: float = np.inf
 
     @property
+    def ends(self) -> FloatArray:
+        """Give the ends that are finite."""
+        return np.array([end for end in (self.low, self.high) if np.isfinite(end)])
+
+    @property
     def bounded(self) -> bool:
         """Tell whether either end is finite."""
         return self.low > -np.inf or self.high < np.inf
@@ -25,43 +28,30 @@ class Support:
         """Move points that are outside to the nearer end."""
         return points.clip(self.low, self.high) if self.bounded else points
 
+    def mirror(self, values: FloatArray) -> FloatArray:
+        """Move values that have strayed past an end to the same distance inside it."""
+        return self.clip(2 * self.clip(values) - values) if self.bounded else values
+
+    def spread(self, values: FloatArray, step: float) -> tuple[FloatArray, FloatArray]:
+        """Spread rounded values evenly over what lies inside of their steps, by Gauss's rule.
+
+        This gives a row of places for each node of the rule, and the nodes' shares.
+        """
+        if not step:
+            return values[None], np.ones(1)
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        first, last = self.clip(values - step / 2), self.clip(values + step / 2)
+        return first + np.outer(1 + nodes, last - first) / 2, weights / 2
+
+    def cuts(self, values: FloatArray, bandwidth: float) -> bool:
+        """Tell whether an end cuts much off some value's kernel, were that the default one."""
+        if not self.bounded:
+            return False
+        return bool(min(values.min() - self.low, self.high - values.max()) < 2 * bandwidth)
+
     def excludes(self, points: FloatArray) -> BoolArray:
         """Mark the points that are outside."""
         return (points < self.low) | (points > self.high)
-
-    def _mirrors(self, reach: float) -> list[tuple[float, float]]:
-        """List the maps ``sign * point + shift`` that give the images within reach."""
-        ends, period = np.array([self.low, self.high]), 2 * (self.high - self.low)
-        mirrors = [(1.0, 0.0), *((-1.0, 2 * end) for end in ends[np.isfinite(ends)])]
-        # Between two ends an image has images of its own.
-        for turn in range(1, math.floor(reach / period + 0.5) + 1):
-            shift = turn * period
-            mirrors += [(1.0, shift), (1.0, -shift)]
-            mirrors += [(-1.0, 2 * self.low - shift), (-1.0, 2 * self.high + shift)]
-        return mirrors
-
-    def fold(
-        self,
-        estimate: Callable[[FloatArray], FloatArray],
-        points: FloatArray,
-        derivative: int,
-        reach: float,
-    ) -> FloatArray:
-        """Reflect back what a density (0) or distribution function (-1) puts beyond the ends.
-
-        ``estimate`` gives the points on its last axis, and spills no further than ``reach``.
-        """
-        if not self.bounded:
-            return estimate(points)
-        inside = np.append(self.clip(points), self.low)
-        images = (
-            sign**derivative * estimate(sign * inside + shift)
-            for sign, shift in self._mirrors(reach)
-        )
-        total = sum(images, np.zeros(1))
-        if derivative < 0:
-            return total[..., :-1] - total[..., -1:]
-        return np.where(self.excludes(points), 0.0, total[..., :-1])
 
 
 WHOLE_LINE = Support()

@@ -7,7 +7,6 @@ from scipy import integrate, stats
 
 from gelresid import DataError, DataWarning, GELModel, InputError, datasets
 from tests.compare import assert_close
-from tests.reference import direct
 from tests.samples import IV, iv_frame, iv_sample
 
 LEVELS = np.linspace(0, 1, 201)
@@ -110,18 +109,6 @@ def test_limits_allow_for_an_atom_that_moves_with_the_parameters(women):
 def test_density_of_a_variable_with_atoms_warns(women, name, words):
     with pytest.warns(DataWarning, match=f"point mass of {words}.*Use cdf"):
         women[1].density(name)
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_support_gives_the_reflection_estimator(sign):
-    values, points = sign * exponential(), sign * np.linspace(0, 3, 13)
-    options = {"bandwidth": 0.3, "proper": False, "support": (0, None)[::sign]}
-    for derivative, estimate in ((0, known(values).density), (-1, known(values).cdf)):
-        own = sum(direct.kernels(points, side * values, 0.3, derivative) for side in (1, -1))
-        own -= derivative < 0 < sign
-        found = estimate("y", points, **options)
-        assert_close(found.values, own.mean(axis=1), atol=1e-9)
-        assert_close(found.bse, own.std(axis=1) / 20, atol=1e-9)
 
 
 @pytest.mark.parametrize(
