@@ -86,7 +86,11 @@ def read_support(support: object, target: Target) -> Support:
             "None for an end without a bound, as in (0, None)."
         )
     found, values = Support(*map(float, ends)), target.values
-    slack = _STRAY * np.nan_to_num(target.value_errors) + 1e-13 * np.abs(values)
+    sampling = target.fit.sampling
+    # An absorbed effect has about the error of a mean of the rows that there are for each.
+    effects = target.centred * sampling.absorbed / sampling.nobs * values.var()
+    errors = np.sqrt(np.nan_to_num(target.value_errors) ** 2 + effects)
+    slack = _STRAY * errors + 1e-13 * np.abs(values)
     if (outside := np.abs(values - found.clip(values)) > slack).any():
         beyond = ", by more than the estimation error explains" * target.estimated
         raise DataError(

@@ -1,5 +1,7 @@
 """Intervals and tests from bootstrap replicates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -61,10 +63,12 @@ class Bootstrap(Card):
                 f"{checks.counted(usable.sum(), 'successful resample')} cannot give an interval "
                 f"at alpha={alpha}. Use at least {int(np.ceil(2 / alpha)) - 1}."
             )
-        basis = fit.problem.parameters.basis
-        errors = np.sqrt(
-            (basis @ fit.plain.sigma @ basis.T).diagonal().clip(0) / fit.sampling.effective_size
-        )
+        basis, terms = fit.problem.parameters.basis, fit.plain
+        if fit.quantile_variance is not None:
+            # The estimate must be studentised as the resamples are, by the moments' own Jacobian.
+            terms = replace(terms, jacobian=fit.units.jacobian(fit.plain_probs))
+        variances = (basis @ terms.sigma @ basis.T).diagonal().clip(0)
+        errors = np.sqrt(variances / fit.sampling.effective_size)
         errors[[*fit.region.fixed, *fit.held, *fit.problem.cluster_effects]] = np.nan
         with np.errstate(all="ignore"):
             ratios = (draws.params[usable] - fit.estimates) / draws.errors[usable]

@@ -13,12 +13,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from gelresid.data.table import RELEASE
 from gelresid.exceptions import StorageError
 from gelresid.storage.npy import read_array
 from gelresid.version import __version__
 
 FORMAT = "gelresid-result"
-VERSION = 4
+VERSION = RELEASE
 MANIFEST = "manifest.json"
 
 

@@ -257,3 +257,13 @@ def test_shares_that_add_up_are_named_under_any_restriction(method, options):
     system = {"a": "x ~ z1 + z2", "b": "w ~ z1 + z2", "c": "s ~ z1 + z2"}
     with pytest.raises(IdentificationError, match="Drop one of these equations"):
         GELModel(system, data).fit(method, **options)
+
+
+@pytest.mark.parametrize(("formula", "absorb"), [("y ~ w", "id"), ("y ~ w + C(id)", None)])
+def test_residuals_may_stray_past_a_bound_by_the_error_in_the_effects(formula, absorb):
+    data = panel_sample(8, 20, 40)
+    data["y"] = data.w + data.id + np.random.default_rng(0).exponential(size=800)
+    result = GELModel(formula, data, absorb=absorb).fit()
+    assert_close(result.residual_cdf([0.0], support=(-1, None)).values, 1 - np.exp(-1), rtol=0.05)
+    with pytest.raises(DataError, match="outside the support"):
+        result.residual_cdf([0.0], support=(0, None))
