@@ -88,11 +88,11 @@ def compare(
         coefficient's name to its label. A dict's label for a variable is also used inside its
         interactions. ``keep`` and ``drop`` take the original names.
     stats : list or dict, optional
-        The rows below the coefficients, from ``"method"``, ``"left_side"``, ``"nobs"``,
-        ``"clusters"``, ``"effective_size"``, ``"k_moments"``, ``"df_overid"``, ``"cov_type"``,
-        ``"converged"``, ``"first_stage_f"``, ``"lr"``, ``"lm"``, ``"j"``, ``"lr_pvalue"``,
-        ``"lm_pvalue"`` and ``"j_pvalue"``. A dict, alone or in the list, maps your own label to
-        such a name, to a function of a result, or to a list with a value for each result.
+        The rows below the coefficients, from ``"method"``, ``"left_side"``, ``"quantile"``,
+        ``"nobs"``, ``"clusters"``, ``"effective_size"``, ``"k_moments"``, ``"df_overid"``,
+        ``"cov_type"``, ``"converged"``, ``"first_stage_f"``, ``"lr"``, ``"lm"``, ``"j"``,
+        ``"lr_pvalue"``, ``"lm_pvalue"`` and ``"j_pvalue"``. A dict, alone or in the list, maps your
+        own label to such a name, to a function of a result, or to a list with a value for each.
     decimals : int, optional
         The decimal places of estimates, standard errors and statistics; by default each has four
         significant digits. A number that would round to zero keeps two significant digits.

@@ -171,6 +171,13 @@ class Sampling:
             )
         return replace(self, smoothing=smoothing, windows=Windows(smoothing))
 
+    def sets_apart(self, column: FloatArray) -> int:
+        """Count the clusters in which a column leaves its least value, or zero, or its greatest."""
+        moves = (np.abs(column - rest) for rest in (column.min(), 0.0, column.max()))
+        tolerance = 1e-9 * np.abs(column).max()
+        counts = (np.count_nonzero(np.bincount(self.owners[gaps > tolerance])) for gaps in moves)
+        return int(min(count or self.n_units for count in counts))
+
     def unclustered(self) -> "Sampling":
         """Give the map in which each row is a unit."""
         matrix = None if self.weights is None else sparse.diags_array(self.weights).tocsr()

@@ -40,7 +40,6 @@ class Table:
         #: Whether a lag by period was taken.
         self.shifted = False
         #: Whether each column is read in the type that pandas stores it in, as older files were.
-        self.as_stored = self.legacy
         self.clusters: pd.Series | None = None
         self._panel_rows: PanelRows | None = None
         self._fetched: dict[str, pd.Series] = {}

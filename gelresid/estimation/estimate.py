@@ -29,6 +29,7 @@ from gelresid.exceptions import (
     IdentificationWarning,
 )
 from gelresid.moments.gradient import Gradient
+from gelresid.moments.instruments import FOR_EFFECTS
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import quantile_of, require_smooth
 from gelresid.numerics.arrays import FloatArray
@@ -147,7 +148,7 @@ def _solve(
         fit, findings = _estimate(_started(rows, region, given, None), method, region, given, wider)
         if not fit.convergence.converged or (fit.value < 1e-9 and not fit.held):
             return replace(fit, problem=replace(fit.problem, sampling=sampling)), findings
-    problem.require_clusters(0)
+    problem.require_clusters(0, FOR_EFFECTS)
     return _estimate(_started(problem, region, given, smoothing), method, region, given, wider)
 
 

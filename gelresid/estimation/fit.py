@@ -182,6 +182,20 @@ class Fit:
         least = np.linalg.eigvalsh(self.units.cross(sampling.frequencies))[0]
         return bool(least < 1e-13 * rows * sampling.nobs)
 
+    @property
+    def spare_units(self) -> float:
+        """Count the units less one for centring, and one for each moment that ties them together.
+
+        An effect of a cluster is fitted within it, and takes nothing from the others.
+        """
+        size, count = self.sampling.effective_size, len(self.problem.names)
+        spare = size - count + len(self.problem.cluster_effects) - 1
+        if self.singular and spare < size / 2:
+            raise UnsupportedError(
+                "This test needs many more clusters than moments. Give fixed effects in absorb=."
+            )
+        return max(spare, 1.0)
+
     @cached_property
     def criterion(self) -> Criterion:
         """Give the function that was minimised."""
@@ -275,7 +289,7 @@ class Fit:
 
     @property
     def _smoother(self) -> Evaluated | None:
-        return self.quantile_variance and self.quantile_variance.units
+        return None if self.quantile_variance is None else self.quantile_variance.units
 
     @cached_property
     def plain(self) -> Asymptotics:

@@ -5,7 +5,8 @@ variance: its partial leverage. The inverse of the sum of the squared shares is 
 count of the units. It is the same whether effects are absorbed or written as dummies.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from gelresid import checks
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import DataWarning
-from gelresid.numerics.arrays import FloatArray
+from gelresid.moments.blocks import Instrumented
+from gelresid.moments.quantile import Quantile
+from gelresid.numerics import linalg
+from gelresid.numerics.arrays import BoolArray, FloatArray
 
 # With fewer effective units than the first, a 5% Wald test rejects over 10% of true nulls. From
 # the second on, the wild bootstrap holds its level. See tests/studies/few_clusters.py.
@@ -21,10 +25,15 @@ _FEWEST, _ENOUGH_TO_RESAMPLE = 7.0, 4.5
 _WORKSPACE = 10_000_000
 
 
-def _variances(fit: Fit) -> Iterator[FloatArray]:
-    """Give for each coefficient in turn the variance that one copy of each row adds."""
+def _variances(fit: Fit, gradients: FloatArray) -> Iterator[FloatArray]:
+    """Give the variance that one copy of each row adds to each function of the estimates."""
     problem, weights, probs = fit.problem, fit.sampling.weights, fit.sampling.base_probs
-    loadings = problem.parameters.basis @ fit.plain.influence
+    terms = fit.plain
+    if fit.df_overid:
+        # Errors that are alike call for the weight of two-stage least squares, not the fitted one.
+        alike = problem.first_squares() if problem.two_stage else np.eye(len(problem.names))
+        terms = replace(terms, omega=alike)
+    loadings = gradients @ terms.influence
     loadings = loadings if problem.mixing is None else loadings @ problem.mixing
     ends = np.cumsum([block.width for block in problem.parts])[:-1]
     for some in np.array_split(loadings, len(loadings) * len(probs) // _WORKSPACE + 1):
@@ -34,32 +43,67 @@ def _variances(fit: Fit) -> Iterator[FloatArray]:
 
 
 @np.errstate(all="ignore")
+def _counts(fit: Fit, gradients: FloatArray, by_cluster: bool) -> FloatArray:
+    sampling, counts = fit.sampling, []
+    copies = np.ones(sampling.n_rows) if sampling.copies is None else sampling.copies
+    for variances in _variances(fit, gradients):
+        shares = variances / (variances @ copies)
+        squares = np.bincount(sampling.owners, shares * copies) ** 2 if by_cluster else shares**2
+        counts.append(1 / (squares.sum() if by_cluster else squares @ copies))
+    # Balanced designs give whole numbers, which rounding must not move across a threshold.
+    return np.round(counts, 4)
+
+
 def effective_units(fit: Fit, by_cluster: bool) -> FloatArray:
     """Count for each coefficient; NaN if it has no standard error."""
-    sampling, counts = fit.sampling, np.full(len(fit.params), np.nan)
     if not fit.convergence.converged or not fit.directions.shape[1]:
-        return counts
-    copies = np.ones(sampling.n_rows) if sampling.copies is None else sampling.copies
-    for position, variances in enumerate(_variances(fit)):
-        shares = variances / (variances @ copies)
-        if by_cluster:
-            counts[position] = 1 / (np.bincount(sampling.owners, shares * copies) ** 2).sum()
-        else:
-            counts[position] = 1 / (shares**2 @ copies)
+        return np.full(len(fit.params), np.nan)
+    counts = _counts(fit, fit.problem.parameters.basis, by_cluster)
     counts[[*fit.region.fixed, *fit.held, *fit.problem.cluster_effects]] = np.nan
-    # Balanced designs give whole numbers, which rounding must not move across a threshold.
-    return counts.round(4)
+    return counts
+
+
+def rests_on_cluster_effects(fit: Fit, gradients: Sequence[FloatArray]) -> BoolArray:
+    """Mark the functions, by their gradients, that compare a few of the clusters' own effects."""
+    if not fit.problem.cluster_effects or not gradients:
+        return np.zeros(len(gradients), bool)
+    return _counts(fit, np.array(gradients), by_cluster=True) < _ENOUGH_TO_RESAMPLE
 
 
 def list_lowest(fit: Fit, counts: FloatArray, least: float) -> str:
     """Name the coefficients with a count below ``least``, each with its count, the lowest first."""
     short = [i for i in np.argsort(counts, kind="stable") if counts[i] < least]
-    listed = [f"{fit.problem.parameters.names[i]!r} ({counts[i]:.1f})" for i in short[:6]]
+    listed = [
+        f"{fit.problem.parameters.names[i]!r} ({min(counts[i], least - 0.1):.1f})"
+        for i in short[:6]
+    ]
     return ", ".join(listed) + f" and {len(short) - 6} more" * (len(short) > 6)
 
 
+def regressor(fit: Fit, position: int) -> FloatArray:
+    """Give a coefficient's regressor or, without a residual, the size of each row's derivative."""
+    direction = linalg.invert_lower(fit.problem.parameters.basis.T)[position]
+    for block in fit.problem.parts:
+        if isinstance(block, Instrumented) and position in block.positions:
+            residual = block.residual if isinstance(block, Quantile) else block.expression
+            return direction @ residual.at(fit.params).gradient
+    rows = fit.problem.rows(fit.params)
+    return np.linalg.norm([direction @ rows.slopes(axis) for axis in np.eye(rows.width)], axis=0)
+
+
+def _is_treatment(fit: Fit, position: int) -> bool:
+    known, sampling = fit.problem.treated, fit.sampling
+    count = (
+        known[position] if position < len(known) else sampling.sets_apart(regressor(fit, position))
+    )
+    return count < min(_FEWEST, sampling.n_units)
+
+
 def describe_few_clusters(fit: Fit) -> list[Finding]:
-    """Warn of coefficients that rest on a handful of clusters, as when few are treated."""
+    """Name the coefficients that rest on a handful of clusters.
+
+    That is a warning if few are treated, and a note if there are few or they hold far values.
+    """
     if not fit.sampling.clustered:
         return []
     counts = effective_units(fit, by_cluster=True)
@@ -75,10 +119,12 @@ def describe_few_clusters(fit: Fit) -> list[Finding]:
         )
     message = (
         f"Some estimates rest on few of the {checks.counted(fit.sampling.n_units, 'cluster')}, as "
-        f"when only a few are treated. The effective number of clusters is low for {named}, so the "
-        f"standard errors are too small and tests reject too often. {' '.join(advice)}"
+        "when only a few are treated or hold a regressor's far values. The effective number of "
+        f"clusters is low for {named}, so the standard errors are too small and tests reject too "
+        f"often. {' '.join(advice)}"
     )
-    return [Finding(message, DataWarning)]
+    treated = any(_is_treatment(fit, i) for i in np.flatnonzero(counts < _FEWEST).tolist())
+    return [Finding(message, DataWarning if treated else None)]
 
 
 def describe_few_rows(fit: Fit) -> str | None:

@@ -7,7 +7,6 @@ from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import ConvergenceWarning, DataWarning
 from gelresid.moments.quantile import TIED, Quantile, is_rough, quantile_of
-from gelresid.numerics import linalg
 from gelresid.smoothing.sample import distinct
 
 # With fewer rows than this beyond the quantile, intervals can cover under 92%.
@@ -42,10 +41,9 @@ def _ties(fit: Fit, block: Quantile) -> list[Finding]:
     return [Finding(message, DataWarning)]
 
 
-def _has_cells(fit: Fit, block: Quantile, position: int) -> bool:
+def _has_cells(fit: Fit, position: int) -> bool:
     """Tell whether a coefficient's regressor repeats its values, as a dummy does."""
-    basis = linalg.invert_lower(fit.problem.parameters.basis.T)
-    column = basis[position] @ block.residual.at(fit.params).gradient
+    column = leverage.regressor(fit, position)
     count = len(np.unique((column / np.abs(column).max()).round(9)))
     return count <= fit.sampling.nobs / 2 and (count > 1 or len(fit.params) == 1)
 
@@ -72,7 +70,7 @@ def _thin_cells(fit: Fit, block: Quantile) -> list[Finding]:
         f"at least {_FEWEST_BEYOND:g}, is low for {named}. {remedy}"
     )
     thin = np.flatnonzero(counts < _FEWEST_BEYOND).tolist()
-    return [Finding(message, DataWarning if any(_has_cells(fit, block, i) for i in thin) else None)]
+    return [Finding(message, DataWarning if any(_has_cells(fit, i) for i in thin) else None)]
 
 
 def describe_quantile(fit: Fit) -> list[Finding]:

@@ -159,14 +159,19 @@ def _as_given(
 def prepared(
     problem: Problem, block: Quantile, region: Region, given: dict[int, float]
 ) -> tuple[Problem, dict[int, float]]:
-    """Give the model at its bandwidth, which restrictions do not affect, and a start there."""
+    """Give the model at its bandwidth, and a start there.
+
+    Neither restrictions nor the starts of linear coefficients affect an automatic bandwidth.
+    """
     whole = read_region(problem.parameters)
     restricted = region.n_free < whole.n_free or bool(region.bounds)
     free = whole if restricted and len(problem.names) >= whole.n_free else region
     choose = _automatic if block.bandwidth is None else _as_given
-    chosen, params, width = choose(problem, block, free, given)
+    linear = with_first(problem, block.of_the_mean).linear if block.bandwidth is None else []
+    needed = {position: value for position, value in given.items() if position not in linear}
+    chosen, params, width = choose(problem, block, free, needed)
     if len(given) < len(params):
-        if free is not region:
+        if free is not region or len(needed) < len(given):
             _, params, width = choose(problem, block, region, given)
         assert chosen.bandwidth is not None
         # An automatic bandwidth is wide enough for the search to finish what a rough step begins.

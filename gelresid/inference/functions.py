@@ -89,9 +89,10 @@ class Estimate(Card):
             self.note = f"The fit did not converge, so {function.text} is not an estimate."
             warn(self.note, ConvergenceWarning)
         elif held := terms.held[0]:
+            remedy = "Fit without groups" if fit.singular else "Use profile_conf_int()"
             self.note = (
                 f"{function.text} has no standard error, because {checks.listing(held)} has none "
-                "at this estimate. Use profile_conf_int()."
+                f"at this estimate. {remedy}."
             )
             warn(self.note, IdentificationWarning)
         elif terms.known[0]:

@@ -86,7 +86,7 @@ def goodness_of_fit(
     draws = np.concatenate(repeat(work, reps, most, seed=seed, n_jobs=n_jobs, label="bootstrap"))
     if sampling.clustered:
         # Centring and the moments each take a degree of freedom from the clusters' influence.
-        factor = sampling.size / max(sampling.size - len(target.fit.problem.names) - 1, 1)
+        factor = sampling.size / target.fit.spare_units
         draws *= factor ** (0.5 if kind == "ks" else 1)
     if kind == "ks":
         # The draws are seen only at the points, and so miss the peaks between them.

@@ -144,9 +144,7 @@ class Dependence:
         total = sampling.to_units(products.reshape(-1, sampling.n_rows))
         total /= fit.plain_probs @ sampling.extents
         total -= self._pulls @ fit.regular.plain.influence @ fit.units.values
-        # Centring and the moments each take a degree of freedom.
-        spare = max(sampling.effective_size - len(fit.problem.names) - 1, 1.0)
-        total /= np.sqrt(sampling.size * spare)
+        total /= np.sqrt(sampling.size * fit.spare_units)
         return self._damped(total)
 
     @property

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from gelresid import checks
 from gelresid.display import number, p_statement
@@ -120,6 +121,14 @@ def _probabilities(fit: Fit) -> list[str]:
     return notes
 
 
+def _efficiency(fit: Fit) -> float:
+    """Give a quantile's efficiency beside the mean's for normal errors, which scales its F."""
+    if (block := quantile_of(fit.problem)) is None:
+        return 1.0
+    squared_density = np.exp(-(special.ndtri(block.level) ** 2)) / (2 * np.pi)
+    return float(squared_density / (block.level * (1 - block.level)))
+
+
 def _evidence(fit: Fit) -> list[str]:
     notes = []
     if (pvalue := overid_test(fit, "lr").pvalue) < 0.05:
@@ -131,9 +140,10 @@ def _evidence(fit: Fit) -> list[str]:
         )
     if fit.problem.two_stage and fit.problem.has_first_stage:
         strength = first_stage(fit)["f_statistic"]
-        if len(weak := strength[np.nan_to_num(strength) < 10]):
+        if len(weak := strength[np.nan_to_num(strength) * _efficiency(fit) < 10]):
+            less = ", of which a quantile uses only a part" * (quantile_of(fit.problem) is not None)
             notes.append(
                 f"The instruments may be weak for {checks.listing(weak.index)} (first-stage F = "
-                f"{number(weak.min(), 2)}). Prefer robust_conf_set() to the Wald interval."
+                f"{number(weak.min(), 2)}{less}). Prefer robust_conf_set() to the Wald interval."
             )
     return notes

@@ -154,13 +154,15 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     sampling = replace(sampling, absorbed=count_effects(list(found.values())))
     effects = Effects(found, sampling.absorbed, sampling)
     cause = f"The effects of {' and '.join(found)} absorb"
-    notes, spreads = {}, {}
+    notes, spreads, treated = {}, dict[str, float](), list[int]()
 
     def swept(terms: TermList) -> Design:
         sizes = []
 
         def remove(column: FloatArray) -> FloatArray:
             sizes.append(column.std())
+            if sampling.clustered and terms is model.indexes[0].terms:
+                treated.append(sampling.sets_apart(column))
             return absorber(column)
 
         design, gone = assembly.without_constant(terms, evaluator, remove, evaluator.size)
@@ -198,11 +200,12 @@ def with_absorbed_effects(spec: Specification, parts: Parts, scope: Scope) -> Bu
     require_no_singleton(instruments, sampling, rows.index, len(parameters.names))
     built = assembly.single_equation(spec, parts, equation, sampling, instruments)
     rounded = assembly.describe_rounded(equation, instruments, sampling, absorber, spreads)
+    problem = replace(built.problem, absorber=absorber, treated=tuple(treated))
     doubts = dict.fromkeys(effects.describe_crossing(), DataWarning)
     levels = ", ".join(f"{name} ({count:,} levels)" for name, count in absorber.levels.items())
     return replace(
         built,
-        problem=replace(built.problem, absorber=absorber if built.problem.blocks else None),
+        problem=problem if problem.blocks else built.problem,
         notes={**notes, **built.notes, **rounded, **doubts},
         facts={"Absorbed": levels},
         remarks=_remarks(effects),

@@ -72,8 +72,6 @@ def require_no_singleton(
     owners = sampling.owners if sampling.clustered and len(matrix) > n_params else None
     if owners is not None:
         leverage = np.bincount(owners, leverage) * (sampling.n_units > len(matrix))
-    elif sampling.clustered:
-        return
     for unit in np.flatnonzero(leverage > 1 - 1e-8):
         # An extreme value also has a leverage near one, but leaves the other rows of full rank.
         inside = (np.arange(len(index)) if owners is None else owners) == unit
@@ -82,7 +80,7 @@ def require_no_singleton(
         if values[-1] < 1e-10:
             names = involved(vectors[-1], instruments.basis, instruments.names)
             row = index[inside].tolist()[0]
-            which = "cluster, that of row" if sampling.clustered else "row"
+            which = "cluster, that of row" if owners is not None else "row"
             raise DataError(
                 f"{checks.listing(names)} single{'s' * (len(names) == 1)} out the one {which} "
                 f"{row!r} (a singleton dummy or level), so a moment is zero everywhere at the "

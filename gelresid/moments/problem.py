@@ -39,8 +39,9 @@ class Problem:
     names are ``names``. ``remedy`` is advice for a model with too few moments.
     ``first_step`` replaces the weight of two-stage least squares, and a model whose instruments
     mix rows has no first stage. ``equations`` names the leading blocks of a system.
-    ``absorber`` has removed effects from the first block. ``cluster_effects`` lists the parameters
-    that are effects of the clusters themselves, to which clustering can give no standard error.
+    ``absorber`` has removed effects from the first block, and ``treated`` counts the clusters that
+    each regressor set apart before that. ``cluster_effects`` lists the parameters that are effects
+    of the clusters themselves, to which clustering can give no standard error.
     """
 
     blocks: tuple[Block, ...]
@@ -54,6 +55,7 @@ class Problem:
     has_first_stage: bool = True
     equations: tuple[str, ...] = ()
     absorber: Absorber | None = None
+    treated: tuple[int, ...] = ()
     cluster_effects: tuple[int, ...] = ()
 
     @cached_property

@@ -84,8 +84,14 @@ def _clusters(entry: Entry) -> int | None:
     return round(entry.fit.sampling.size) if entry.fit.sampling.clustered else None
 
 
+def _quantile(entry: Entry) -> str | None:
+    level = entry.built.specification.quantile
+    return None if level is None else f"{level:g}"
+
+
 _KNOWN: dict[str, tuple[str, Callable[[Entry], object]]] = {
     "method": ("Method", lambda entry: entry.result.method),
+    "quantile": ("Quantile", _quantile),
     "left_side": ("Left side", lambda entry: entry.result.model.endog_names),
     "nobs": ("Observations", lambda entry: entry.result.nobs),
     "clusters": ("Clusters", _clusters),
@@ -150,7 +156,8 @@ def _labelled(label: object, source: Any, entries: Sequence[Entry]) -> Statistic
 
 def choose(stats: Wanted | None, entries: Sequence[Entry]) -> list[Statistic]:
     """Read the rows asked for, and add that of convergence if a fit failed."""
-    wanted = DEFAULT if stats is None else stats
+    levels = ["quantile"] * any(map(_quantile, entries))
+    wanted = [DEFAULT[0], *levels, *DEFAULT[1:]] if stats is None else stats
     items = [wanted] if isinstance(wanted, Mapping) else checks.as_list(wanted)
     rows: list[Statistic] = []
     for item in items:

@@ -98,7 +98,9 @@ class Estimates(Card):
         >>> round(float(res.cov_params().loc["educ", "educ"]) ** 0.5, 2)
         0.03
         """
-        return pd.DataFrame(self._fit.covariance, self._names, self._names, copy=True)
+        covariance, own = self._fit.covariance.copy(), list(self._fit.problem.cluster_effects)
+        covariance[own, :] = covariance[:, own] = np.nan
+        return pd.DataFrame(covariance, self._names, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give Wald intervals: the estimates plus or minus a normal quantile times ``bse``.

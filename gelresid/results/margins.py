@@ -8,6 +8,7 @@ from scipy import special
 
 from gelresid import checks
 from gelresid.display import Card, digits_for, number
+from gelresid.numerics.arrays import BoolArray
 from gelresid.prediction.effects import METHODS, Effect, Effects
 from gelresid.prediction.quantile import FittedQuantile
 
@@ -47,12 +48,15 @@ class MarginalEffects(Card):
     {'educ': 0.46, 'age': 0.03}
     """
 
-    def __init__(self, source: Effects, effects: list[Effect], notes: dict[str, str]) -> None:
+    def __init__(
+        self, source: Effects, effects: list[Effect], notes: dict[str, str], lacking: BoolArray
+    ) -> None:
         location = source.location
         self.outcome, self.method, self._notes = source.outcome.label, source.method, notes
         self.quantile_level = location.level if isinstance(location, FittedQuantile) else None
         self._title = f"{_TITLES[self.method]} the {location.name} of {self.outcome}"
         self._covariance = location.covariance([effect.average for effect in effects])
+        self._covariance[lacking, :] = self._covariance[:, lacking] = np.nan
         self._names = [effect.name for effect in effects]
         self._values = np.array([effect.average.value for effect in effects])
         self._changes = {effect.name: effect.change for effect in effects if effect.change}

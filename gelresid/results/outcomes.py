@@ -11,6 +11,7 @@ from gelresid.data.frames import Data
 from gelresid.display import p_statement
 from gelresid.distribution.edges import read_support
 from gelresid.distribution.target import Target
+from gelresid.estimation.leverage import rests_on_cluster_effects
 from gelresid.exceptions import DataWarning, warn
 from gelresid.expressions.transformation import Transformation
 from gelresid.formula.outcome import Outcome
@@ -32,6 +33,10 @@ from gelresid.results.prediction import Prediction
 
 # A warning that comes unasked should seldom be a false alarm.
 _WARNING_LEVEL = 0.01
+_NO_ERRORS = (
+    "{} rest on effects of the clusters themselves, to which clustering can give no standard "
+    "error. Fit without groups to have one."
+)
 
 
 def _smearing_doubts(
@@ -148,7 +153,9 @@ class Outcomes(Distributions):
             doubts = _smearing_doubts(built, target, rows.transformation, rows.outside, at_stake)
         for note in evaluator.notes or ():
             warn(note, DataWarning)
-        return Prediction(rows, index, _notes(built, doubts))
+        if own_effects := bool(self._fit.problem.cluster_effects):
+            doubts["errors"] = _NO_ERRORS.format("These predictions")
+        return Prediction(rows, index, _notes(built, doubts), has_errors=not own_effects)
 
     @known_keywords()
     def get_margeff(
@@ -206,8 +213,12 @@ class Outcomes(Distributions):
             listed, at_stake = effects.compute(), None if found.is_linear else "these effects"
             outside = count_outside(target, effects.baseline)
             doubts = _smearing_doubts(built, target, effects.baseline, outside, at_stake)
+        lacking = rests_on_cluster_effects(self._fit, [each.average.gradient for each in listed])
+        if lacking.any():
+            names = checks.listing(np.array([each.name for each in listed])[lacking], 3)
+            doubts["errors"] = _NO_ERRORS.format(f"The effects of {names}")
         notes = effects.describe() | _notes(built, effects.doubts | doubts)
-        return MarginalEffects(effects, listed, notes)
+        return MarginalEffects(effects, listed, notes, lacking)
 
     @known_keywords()
     def independence_test(

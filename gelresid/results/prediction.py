@@ -44,8 +44,11 @@ class Prediction(Card):
     [3.76, 5.81]
     """
 
-    def __init__(self, rows: PredictedRows, index: pd.Index, notes: dict[str, str]) -> None:
+    def __init__(
+        self, rows: PredictedRows, index: pd.Index, notes: dict[str, str], has_errors: bool = True
+    ) -> None:
         self._rows, self._index, self._notes = rows, index, notes
+        self._known = 1.0 if has_errors else np.nan
         self.outcome = rows.outcome.label
         self.quantile_level = rows.quantile.level if isinstance(rows, QuantileRows) else None
         self._kind = "mean" if self.quantile_level is None else "quantile"
@@ -84,7 +87,7 @@ class Prediction(Card):
     @property
     def se(self) -> pd.Series:
         """The standard errors of ``predicted``."""
-        return self._series(self._rows.predicted[1], f"{self._kind}_se")
+        return self._series(self._rows.predicted[1] * self._known, f"{self._kind}_se")
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -94,7 +97,7 @@ class Prediction(Card):
     @property
     def se_mean(self) -> pd.Series:
         """The standard errors of ``predicted_mean``."""
-        return self._series(self._smeared("mean").predicted[1], "mean_se")
+        return self._series(self._smeared("mean").predicted[1] * self._known, "mean_se")
 
     @property
     def n_outside(self) -> pd.Series:
@@ -130,7 +133,7 @@ class Prediction(Card):
             ends = self._rows.quantiles(np.array([tail, 1 - tail]))
         else:
             values, errors = self._rows.predicted
-            ends = values + np.outer([1, -1], special.ndtri(tail) * errors)
+            ends = values + np.outer([1, -1], special.ndtri(tail) * errors * self._known)
         return self._frame(ends, ["lower", "upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -154,7 +157,7 @@ class Prediction(Card):
         >>> res.get_prediction({"educ": [12]}).summary_frame().round(1).iloc[0].tolist()
         [3.8, 0.1, 3.5, 4.0, 0.6, 9.4]
         """
-        table = self._frame(self._rows.predicted, [self._kind, f"{self._kind}_se"])
+        table = pd.concat([self.predicted, self.se], axis=1)
         for kind in ("mean", "obs") if self._kind == "mean" else (self._kind,):
             ends = self.conf_int(kind == "obs", alpha).to_numpy()
             table[[f"{kind}_ci_lower", f"{kind}_ci_upper"]] = ends
@@ -203,7 +206,7 @@ class Prediction(Card):
         array([[0.1]])
         """
         levels = self._checked(read_levels(q).ravel())
-        return self._frame(self._rows.quantile_errors(levels), levels)
+        return self._frame(self._rows.quantile_errors(levels) * self._known, levels)
 
     def cdf(self, y: ArrayLike) -> pd.DataFrame:
         """Give the probability that the outcome is at most some values.
@@ -246,7 +249,10 @@ class Prediction(Card):
         array([[0.02]])
         """
         points = self._checked(read_points(y, "y"))
-        return self._frame(self._smeared("distribution").cdf.curve_errors(points), points)
+        return (
+            self._frame(self._smeared("distribution").cdf.curve_errors(points), points)
+            * self._known
+        )
 
     def density(self, y: ArrayLike) -> pd.DataFrame:
         """Give the outcome's density at some values.
@@ -289,7 +295,9 @@ class Prediction(Card):
         array([[0.01]])
         """
         points = self._checked(read_points(y, "y"))
-        return self._frame(self._smeared("density").density.curve_errors(points), points)
+        return (
+            self._frame(self._smeared("density").density.curve_errors(points), points) * self._known
+        )
 
     def plot(
         self,

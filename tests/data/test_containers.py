@@ -19,8 +19,6 @@ from tests.data.containers import KINDS, OTHERS, PLACE, SIZES, ZONE, in_pandas, 
 Y, X = OTHERS["y"], OTHERS["x"]
 KNOWN = np.where(np.isnan(PLACE), np.nan, 1.0)
 
-few_clusters = pytest.mark.filterwarnings("ignore:Some estimates rest on few")
-
 
 def holders(*kinds):
     pairs = [(kind, holder) for kind in kinds or KINDS for holder in KINDS[kind].holders]
@@ -55,7 +53,6 @@ def test_factor_has_the_same_levels_and_reads_the_other_types(kind, holder):
         assert_allclose(result.predict(new), means.reindex(PLACE))
 
 
-@few_clusters
 @holders()
 def test_clusters_and_absorbed_effects(kind, holder):
     data, plain = KINDS[kind].frame(holder), with_pandas(PLACE)
@@ -98,7 +95,6 @@ def test_truth_values_with_gaps_and_nothing_but_gaps(wrap):
         GELModel("y ~ v", wrap([None] * 72))
 
 
-@few_clusters
 @pytest.mark.parametrize("wrap", [pd.DataFrame, pl.DataFrame, pa.table])
 @pytest.mark.parametrize("nest", [lambda k: [k, 1], lambda k: {"state": k, "year": 1}])
 def test_lists_and_records_are_labels(wrap, nest):

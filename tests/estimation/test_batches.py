@@ -47,6 +47,8 @@ MODELS = {
     "Box-Cox": box_cox,
     "function": by_function,
     **samples.KINDS,
+    # With the saved sample's 80 rows, many resamples have rival minima and leave the batch.
+    "quantile": lambda: GELModel("y1 ~ x | z1 + z2", samples.system_sample(0, 400), quantile=0.4),
 }
 WAYS = [("el", {}), ("gmm", {}), ("et", {"adjust": True})]
 

@@ -1,13 +1,16 @@
 """The automatic bandwidth and the standard errors, where errors are skewed or unequally spread."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from gelresid import DataWarning, GELModel, datasets
+from gelresid import DataWarning, GELModel, compare, datasets
 from tests.compare import assert_close, assert_reopens
+from tests.samples import IV, iv_sample
 from tests.studies.quantiles import LAWS, linear_programme
 
 ignoring_thin_cells = pytest.mark.filterwarnings("ignore:Some estimates have too few rows")
@@ -117,3 +120,19 @@ def test_the_bandwidths_follow_the_design_and_not_its_coding(options, tmp_path):
     assert_close(1e4 * other.bse.iloc[-1], one.bse["x"], rtol=1e-6)
     assert "as the spread varies" in " ".join(one.summary().notes)
     assert_reopens(one, tmp_path)
+
+
+def test_starts_do_not_move_the_bandwidth():
+    model = GELModel(IV, iv_sample(5, 400), quantile=0.25)
+    for start in ({"x": 1.5}, {"Intercept": 0.3, "x": 2.1}):
+        assert_close(
+            model.fit(start_params=start).quantile_bandwidths, model.fit().quantile_bandwidths
+        )
+
+
+def test_instruments_that_suffice_for_the_mean_are_weak_in_a_tail():
+    data = iv_sample(6, 2000, strength=0.085)
+    fits = [GELModel(IV, data, quantile=level).fit() for level in (None, 0.1)]
+    assert 16 < fits[0].first_stage().f_statistic["x"] < 29
+    assert ["may be weak" in " ".join(fit.summary().notes) for fit in fits] == [False, True]
+    assert re.search(r"Quantile +0\.1", compare(fits).as_text())

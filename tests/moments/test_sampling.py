@@ -181,5 +181,8 @@ def test_bad_schemes(iv, options, error, message):
 
 
 def test_dummy_for_one_cluster(iv):
+    data = iv.assign(g=np.arange(200) // 5)
     with pytest.raises(DataError, match="singles out the one cluster, that of row 15"):
-        GELModel("y ~ x + I(g == 3)", iv.assign(g=np.arange(200) // 5), groups="g").fit()
+        GELModel("y ~ I(g == 3) | x | z1 + z2", data, groups="g").fit()
+    with pytest.warns(DataWarning, match=r"low for 'I\(g == 3\).*' \(1\.\d\)"):
+        GELModel("y ~ x + I(g == 3)", data, groups="g").fit()

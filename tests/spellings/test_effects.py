@@ -1,5 +1,7 @@
 """The guards and the resampling of fixed effects, absorbed and written as dummies."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +64,15 @@ def test_many_treated_clusters_are_not(spelling):
     assert SPELLINGS[spelling](few_clusters.sample(0, 40, 12)).fit().converged
 
 
+@pytest.mark.parametrize("spelling", ["both absorbed", "all dummies", "moments"])
+def test_few_controls_and_far_values_are_noted(spelling):
+    data = few_clusters.sample(0, 40, 38)
+    far = np.random.default_rng(0).normal(size=320) * np.where(data.id < 2, 30, 1)
+    for rows in (data, data.assign(d=far)):
+        notes = " ".join(SPELLINGS[spelling](rows).fit().summary().notes)
+        assert re.search(r"low for 'd' \([12]\.\d\)", notes)
+
+
 def test_the_count_is_satterthwaites_and_the_named_call_runs():
     # A treated cluster's squared weight is to a control's as 1/3^2 is to 1/7^2.
     shares = np.repeat([1 / 9, 1 / 49], [3, 7])
@@ -77,10 +88,10 @@ def test_a_dummy_for_three_rows_is_noted():
     assert "rows is low for 'd' (3.1)" in " ".join(notes)
 
 
-def test_an_overidentified_model_cannot_single_out_a_cluster():
+def test_what_cluster_dummies_still_cannot_do():
     data = panel_sample(0, 40, 5)
-    with pytest.raises(DataError, match="singles out the one cluster, that of row 15"):
-        GELModel("y ~ I(id == 3) | x | z1 + z2", data, groups="id")
+    with pytest.raises(DataError, match="out the one row 0 .*absorb="):
+        GELModel("y ~ x + C(id)", data.drop([1, 2, 3, 4]), groups="id")
     with pytest.raises(DataError, match="more clusters than moments, unless .* just identified"):
         GELModel("y ~ x + C(id)", data, groups="id").fit(fixed={"x": 2})
 
@@ -122,6 +133,33 @@ def test_what_a_singular_variance_allows_and_refuses(tmp_path):
             call("x = 2")
     written.save(tmp_path / "fit.gel")
     assert str(load(tmp_path / "fit.gel").summary()) == str(written.summary())
+
+
+@pytest.mark.filterwarnings("ignore:This is the distribution of the residuals within")
+def test_nothing_gets_a_standard_error_from_the_clusters_own_effects():
+    data = panel_sample(9, 30, 8).eval("y = x + id + z2")
+    result = GELModel("y ~ w + C(id)", data, groups="id").fit()
+    with pytest.warns(DataWarning, match="The effects of .* rest on effects of the clusters"):
+        errors = result.get_margeff().margeff_se
+    assert_close(errors["w"], result.bse["w"])
+    assert errors.drop("w").isna().all()
+    with pytest.warns(DataWarning, match="These predictions rest on effects of the clusters"):
+        prediction = result.get_prediction(data.head(3))
+    assert_close(prediction.predicted_mean, result.predict(data.head(3)))
+    unknown = [prediction.summary_frame().filter(like="mean_"), prediction.cdf_se([0.0])]
+    for table in (*unknown, prediction.quantile_se([0.5]), result.cov_params().drop("w")):
+        assert table.isna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore:This is the distribution of the residuals within")
+def test_a_test_of_fit_allows_for_cluster_dummies_as_for_absorbed_effects():
+    data = panel_sample(10, 40, 12).eval("y = w + id + z2 + z2**2/20")
+    absorbed = GELModel("y ~ w", data, absorb="id", groups="id").fit()
+    written = GELModel("y ~ w + C(id)", data, groups="id").fit()
+    tests = [result.goodness_of_fit("norm", reps=199, seed=0) for result in (absorbed, written)]
+    assert_close(tests[0].pvalue, tests[1].pvalue, atol=0.02)
+    with pytest.raises(UnsupportedError, match="many more clusters than moments.*absorb="):
+        GELModel("y ~ C(id) + C(t)", data[data.id < 12], groups="id").fit().goodness_of_fit("norm")
 
 
 def test_cluster_dummies_in_a_nonlinear_model():

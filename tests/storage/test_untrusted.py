@@ -178,7 +178,7 @@ def test_mutated_formula_gives_a_result_or_our_error(saved, mutation, legacy):
         path = Path(shutil.copy(saved, folder))
         replace_string(path, *mutation)
         if legacy:
-            rewrite(path, "[], null, null, false,", "[], null, null, true,")
+            rewrite(path, "[], null, null, 4,", "[], null, null, 1,")
         outcome = load_watched(path)
         assert isinstance(outcome, GELError | gelresid.GELResults)
         assert os.listdir(folder) == [path.name]
