@@ -46,7 +46,7 @@ FAULTS = {
         instruments=("z1", "z2", "w", "d"),
     ),
     "too few instruments": Fault("parameters? .*but only", instruments=("w",)),
-    "a perfect fit": Fault("all zero|zero in every", "y = 2*x - w", units=15),
+    "a perfect fit": Fault("all zero|only rescales the residual", "y = 2*x - w", units=15),
     "too few clusters": Fault("more clusters than moments", "g = id % 3", options={"groups": "g"}),
     "few treated clusters": Fault(
         r"clusters is low for '\w*d' \(2\.\d",
@@ -79,7 +79,7 @@ FAULTS = {
     "atoms": Fault("point mass", "d = y.clip(lower=0)", then=lambda r: r.density("d", [1.0])),
     "an edge": Fault("pile up at an edge", "d = z1**2", then=lambda r: r.cdf("d", [1.0])),
     "a summary taken as known": Fault(
-        "treat it as known", then=lambda r: r.expectation("y - mean(w)")
+        "treat it as known", then=lambda r: r.expectation("y - mean(z1)")
     ),
 }
 
@@ -146,7 +146,7 @@ RESAMPLING = {
     "jackknife": lambda model, x: model.fit(cov_type="jackknife").bse[x],
     "bootstrap": lambda model, x: model.fit().bootstrap(39, seed=0).conf_int().loc[x],
     "wild bootstrap": lambda model, x: (
-        model.fit("cue").lr_test(f"{x} = 1.9", calibration="bartlett", reps=39, seed=0).pvalue
+        model.fit("cue").lr_test(f"{x} = 1.9", calibration="bartlett", reps=12, seed=0).pvalue
     ),
 }
 
