@@ -54,9 +54,25 @@ def _counts(fit: Fit, gradients: FloatArray, by_cluster: bool) -> FloatArray:
     return np.round(counts, 4)
 
 
-def effective_units(fit: Fit, by_cluster: bool) -> FloatArray:
-    """Count for each coefficient; NaN if it has no standard error."""
-    if not fit.convergence.converged or not fit.directions.shape[1]:
+def _greatest_share(fit: Fit, by_cluster: bool) -> float:
+    """Bound any unit's share of any variance by its leverage among orthonormal instruments."""
+    block, sampling = fit.problem.parts[0], fit.sampling
+    if (
+        not fit.problem.instrumental
+        or not isinstance(block, Instrumented)
+        or sampling.weights is not None
+    ):
+        return 1.0
+    leverage = block.times(np.ones(sampling.n_rows)).squares(np.eye(block.width))
+    if by_cluster:
+        return float(np.bincount(sampling.owners, leverage * sampling.base_probs).max())
+    return float(leverage.max() / sampling.nobs)
+
+
+def effective_units(fit: Fit, by_cluster: bool, least: float) -> FloatArray:
+    """Count for each coefficient; NaN if it has no standard error, or all surely pass ``least``."""
+    usable = fit.convergence.converged and fit.directions.shape[1]
+    if not usable or _greatest_share(fit, by_cluster) * least < 1:
         return np.full(len(fit.params), np.nan)
     counts = _counts(fit, fit.problem.parameters.basis, by_cluster)
     counts[[*fit.region.fixed, *fit.held, *fit.problem.cluster_effects]] = np.nan
@@ -106,7 +122,7 @@ def describe_few_clusters(fit: Fit) -> list[Finding]:
     """
     if not fit.sampling.clustered:
         return []
-    counts = effective_units(fit, by_cluster=True)
+    counts = effective_units(fit, by_cluster=True, least=_FEWEST)
     if not (named := list_lowest(fit, counts, _FEWEST)):
         return []
     advice = []
@@ -131,7 +147,8 @@ def describe_few_rows(fit: Fit) -> str | None:
     """Note the same of rows that are not clustered, as behind a dummy for two or three."""
     if fit.sampling.clustered:
         return None
-    named = list_lowest(fit, effective_units(fit, by_cluster=False), _ENOUGH_TO_RESAMPLE)
+    counts = effective_units(fit, by_cluster=False, least=_ENOUGH_TO_RESAMPLE)
+    named = list_lowest(fit, counts, _ENOUGH_TO_RESAMPLE)
     return (
         f"Some estimates rest on a few rows. The effective number of rows is low for {named}, so "
         "the standard errors are too small. Those of cov_type='jackknife' are safer."

@@ -61,7 +61,8 @@ def _thin_cells(fit: Fit, block: Quantile) -> list[Finding]:
         probs = fit.sampling.base_probs
         if (near := (kernels @ probs) ** 2 / (kernels**2 @ probs)) < share:
             share, where, remedy = near, "near", "Use quantile_bandwidth='auto'."
-    counts = (leverage.effective_units(fit, by_cluster=False) * share).round(4)
+    rows = leverage.effective_units(fit, by_cluster=False, least=_FEWEST_BEYOND / share)
+    counts = (rows * share).round(4)
     if not (named := leverage.list_lowest(fit, counts, _FEWEST_BEYOND)):
         return []
     message = (
