@@ -35,7 +35,7 @@ FAULTS = {
     "missing values": Fault(
         "Values are missing", "y = y.mask(id == 3)", options={"missing": "raise"}
     ),
-    "infinite values": Fault("infinite", "y = y / (id != 3)"),
+    "infinite values": Fault("infinite", "y = y / (id - 3)"),
     "negative weights": Fault("must not be negative", options={"weights": "z1"}),
     "collinear regressors": Fault(
         "collinear|not determine", "d = 2*x", regressors=("x", "d"), units=15
