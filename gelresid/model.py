@@ -25,9 +25,9 @@ from gelresid.display import Card
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.estimate import estimate
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.further_starts import RandomStarts, read_starts
 from gelresid.estimation.method import Method, read_method
 from gelresid.estimation.region import Region, read_region
-from gelresid.estimation.wider import RandomStarts, read_starts
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
 from gelresid.formula.hypotheses import Restrictions
@@ -348,10 +348,10 @@ class GELModel(Card):
         method: Method,
         region: Region,
         given: dict[int, float],
-        wider: RandomStarts | None = None,
+        random: RandomStarts | None = None,
     ) -> Fit:
         problem, smoothing = self._built.problem, self._built.specification.smoothing
-        fit, findings = estimate(problem, method, region, given, smoothing, wider)
+        fit, findings = estimate(problem, method, region, given, smoothing, random)
         for finding in findings:
             if finding.category is not None:
                 warn(finding.message, finding.category)

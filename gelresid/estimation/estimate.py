@@ -6,22 +6,28 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, identification, leverage, quantiles, starts, surface
-from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
+from gelresid.estimation import (
+    conditioning,
+    coordinates,
+    identification,
+    leverage,
+    quantiles,
+    starts,
+    surface,
+)
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.further_starts import RandomStarts
 from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import descend
+from gelresid.estimation.multistart import SearchResult, search
+from gelresid.estimation.objectives import Objective, make_objective
 from gelresid.estimation.quantile_findings import describe_quantile
+from gelresid.estimation.refit import first_steps
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
-from gelresid.estimation.rounding import lost_on_the_way
-from gelresid.estimation.search import Exploration, Outcome, search
-from gelresid.estimation.valley import follow_valley
+from gelresid.estimation.runs import STALLED, Runs
 from gelresid.estimation.verification import conclude, outside_hull
-from gelresid.estimation.wider import RandomStarts, widen
 from gelresid.exceptions import (
     ConvexHullError,
     DataError,
@@ -32,10 +38,12 @@ from gelresid.moments.gradient import Gradient
 from gelresid.moments.instruments import FOR_EFFECTS
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import quantile_of, require_smooth
+from gelresid.moments.samples import Samples
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.threads import one_blas_thread
 
-_PRELIMINARY = Method("gel", CUE, tol=1e-7)
+# With less cancellation than this, a Box-Cox fit is kept in the coordinates of its formula.
+_HARMLESS = 100.0
 _FAILED = "No verified minimum was found. This model"
 _GMM_HAS_UNITS = (
     "Two-step GMM gives this model other estimates in other units, or from another origin, of the "
@@ -100,28 +108,24 @@ def estimate(
     region: Region,
     given: dict[int, float],
     smoothing: Smoothing | None = None,
-    wider: RandomStarts | None = None,
+    random: RandomStarts | None = None,
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
-    problem, given = _by_kind(problem, region, given)
+    problem, given = _by_kind(coordinates.centred(problem, region), region, given)
     if method.cov_type not in ("robust", "implied"):
         require_smooth(problem, f"cov_type={method.cov_type!r}")
     try:
         with one_blas_thread(problem.sizeable):
-            fit, findings = _solve(problem, method, region, given, smoothing, wider)
+            fit, findings = _solve(problem, method, region, given, smoothing, random)
     except (ConvexHullError, DataError, IdentificationError):
         require_smooth(problem, _FAILED)
-        # Once the digits are gone, a sound model can look like any kind of unsound one.
-        values = problem.parameters.start.copy()
-        values[list(given)] = list(given.values())
-        start = region.enter(problem.parameters.to_solver(values))
         _require_distinct(problem, given)
-        if lost := lost_on_the_way(Profile(problem, CUE), region, start):
-            raise DataError(f"The model cannot be fitted: {lost}.") from None
         raise
     if not fit.convergence.converged:
         require_smooth(problem, _FAILED)
         _require_distinct(problem, given)
+    if coordinates.cancellation(problem.parameters.origins, fit.params) < _HARMLESS:
+        fit = fit.written("A fit")
     more = describe_quantile(fit) + leverage.describe_few_clusters(fit)
     return fit.noting(finding.message for finding in more), findings + more
 
@@ -139,17 +143,19 @@ def _solve(
     region: Region,
     given: dict[int, float],
     smoothing: Smoothing | None,
-    wider: RandomStarts | None,
+    random: RandomStarts | None,
 ) -> tuple[Fit, list[Finding]]:
     """Search for the estimate; a root is the same whatever the clusters, so the rows find it."""
     sampling = problem.sampling
     if sampling.clustered and region.n_free == len(problem.names):
         rows = replace(problem, sampling=sampling.unclustered())
-        fit, findings = _estimate(_started(rows, region, given, None), method, region, given, wider)
+        fit, findings = _estimate(
+            _started(rows, region, given, None), method, region, given, random
+        )
         if not fit.convergence.converged or (fit.value < 1e-9 and not fit.held):
             return replace(fit, problem=replace(fit.problem, sampling=sampling)), findings
     problem.require_clusters(0, FOR_EFFECTS)
-    return _estimate(_started(problem, region, given, smoothing), method, region, given, wider)
+    return _estimate(_started(problem, region, given, smoothing), method, region, given, random)
 
 
 def _estimate(
@@ -157,25 +163,25 @@ def _estimate(
     method: Method,
     region: Region,
     given: dict[int, float],
-    wider: RandomStarts | None,
+    random: RandomStarts | None,
 ) -> tuple[Fit, list[Finding]]:
     problem, written, candidates = prepared.problem, prepared.written, prepared.starts
     first_step, two_stage = None, False
     if method.family == "gmm":
         first_step, two_stage = first_step_of(problem, region, candidates)
         candidates = [first_step, *candidates]
-    criterion = make_criterion(problem, method, first_step)
-    outcome = _search(criterion, region, candidates, method, wider)
-    if (end := _drifted_end(outcome, problem)) is not None:
+    objective = make_objective(problem, method, first_step)
+    result = _search(objective, region, candidates, method, random)
+    if (end := _drifted_end(result, problem)) is not None:
         # Moments of different degrees change in relative size with the units and the parameters.
         kept = [written.names.index(name) for name in problem.names]
         problem = conditioning.rebased(replace(written, sampling=problem.sampling), end, kept)
-        criterion = make_criterion(problem, method, first_step)
-        again = [end, outcome.run.point.params, *candidates]
-        outcome = _search(criterion, region, again, method, wider)
+        objective = make_objective(problem, method, first_step)
+        again = [end, result.best.params[0], *candidates]
+        result = _search(objective, region, again, method, random)
     signs = problem.parameters.start.copy()
     signs[list(given)] = list(given.values())
-    fit, found = conclude(outcome, criterion, region, method, (candidates[-1], signs))
+    fit, found = conclude(result, objective, region, method, (candidates[-1], signs))
     findings = prepared.findings + found
     if method.family == "gmm" and fit.balanced:
         findings.append(Finding(_GMM_HAS_UNITS, IdentificationWarning))
@@ -185,12 +191,14 @@ def _estimate(
     return replace(fit, first_step=first_step, two_stage=two_stage, notes=notes), findings
 
 
-def _drifted_end(outcome: Outcome, problem: Problem) -> FloatArray | None:
+def _drifted_end(result: SearchResult, problem: Problem) -> FloatArray | None:
     """Give the lowest end of a run, if rounding is a danger there in the moments' present basis."""
-    ends = [outcome.run, *(run for run in outcome.runs if run and run.status == "stalled")]
-    point = min((run.point for run in ends), key=lambda point: point.value)
-    drifted = point.inner is not None and conditioning.has_drifted(problem, point.inner.omega)
-    return point.params if drifted else None
+    if problem.mixing is None:
+        return None
+    ends = Runs.joined([result.best, result.runs[(result.runs.status == STALLED) & ~result.remote]])
+    params = ends.params[ends.value.argmin()]
+    omega = problem.units(params).cross(problem.sampling.frequencies)
+    return params if conditioning.has_drifted(problem, omega) else None
 
 
 def _require_enough_moments(problem: Problem, region: Region) -> None:
@@ -220,49 +228,41 @@ def _smoothed(
 def first_step_of(
     problem: Problem, region: Region, candidates: list[FloatArray]
 ) -> tuple[FloatArray, bool]:
-    """Give two-stage least squares, or CUE where that is undefined or runs away."""
-    if problem.two_stage:
-        two_stage = FixedWeight(problem, problem.first_weight())
-        run = descend(two_stage, region, candidates[-1], 60, 1e-9)
-        if run is not None and run.status == "iterations":
-            run = follow_valley(two_stage, region, run, run.iterations + 15, 1e-9)
-        if region.curves:
-            state = Exploration(two_stage, region, replace(_PRELIMINARY, tol=1e-9), run)
-            state.seek_branches(candidates[-1])
-            run = state.best
-        if run is not None:
-            identification.require_imperfect_fit(problem, run.point.params)
-        if run is not None and run.converged:
-            conditioning.require_full_rank(
-                problem, run.point.units.cross(problem.sampling.frequencies)
-            )
-            return run.point.params, True
-    return _search(Profile(problem, CUE), region, candidates, _PRELIMINARY).run.point.params, False
+    """Give two-step GMM's first step, and say whether it is two-stage least squares."""
+    runs, two_stage = first_steps(Samples(problem), region, candidates)
+    if two_stage[0]:
+        identification.require_imperfect_fit(problem, runs.params[0])
+        omega = problem.units(runs.params[0]).cross(problem.sampling.frequencies)
+        conditioning.require_full_rank(problem, omega)
+    elif not runs.converged[0]:
+        _explain_failure(problem, region, candidates, runs[0])
+    return runs.params[0], bool(two_stage[0])
 
 
 def _search(
-    criterion: Criterion,
+    objective: Objective,
     region: Region,
     candidates: list[FloatArray],
     method: Method,
-    wider: RandomStarts | None = None,
-) -> Outcome:
-    outcome = search(criterion, region, candidates, method)
-    if wider is not None:
-        outcome = widen(outcome, criterion, region, method, (candidates[-1], wider))
-    if outcome is not None and outcome.run.converged:
-        return outcome
-    problem = criterion.problem
+    random: RandomStarts | None,
+) -> SearchResult:
+    result = search(objective, region, candidates, method, random=random)
+    if not result.best.converged[0]:
+        _explain_failure(objective.problem, region, candidates, result.best[0])
+    return result
+
+
+def _explain_failure(
+    problem: Problem, region: Region, candidates: list[FloatArray], best: Runs
+) -> None:
+    """Raise the error that accounts for a search without a minimum, if any does."""
     suspects = [candidates[-1 if problem.instrumental else 0]]
-    if run := starts.fixed_weight_run(problem, region, candidates[0], 1e-9):
-        identification.require_imperfect_fit(problem, run.point.params)
-        suspects.append(run.point.params)
-    if outcome is not None:
-        suspects.append(outcome.run.point.params)
-    with np.errstate(all="ignore"):
-        for params in suspects[: None if problem.affine else 2]:
-            omega = problem.units(params).cross(problem.sampling.frequencies)
-            conditioning.require_full_rank(problem, omega)
-    if outcome is None:
+    if (run := starts.fixed_weight_run(problem, region, candidates[0], 1e-9)) is not None:
+        identification.require_imperfect_fit(problem, run.params)
+        suspects.append(run.params)
+    suspects += [best.params] * bool(best.feasible)
+    for params in suspects[: None if problem.straight else 2]:
+        omega = problem.units(params).cross(problem.sampling.frequencies)
+        conditioning.require_full_rank(problem, omega)
+    if not best.feasible:
         raise outside_hull()
-    return outcome

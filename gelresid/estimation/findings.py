@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation.criteria import Criterion, FixedWeight
 from gelresid.estimation.fit import Minimum
 from gelresid.estimation.flatness import flat_parameters, nonlinear_parameters
-from gelresid.estimation.newton import Run
+from gelresid.estimation.multistart import DECISIVE, REMOTE, SearchResult
+from gelresid.estimation.objectives import GMMObjective, Objective
 from gelresid.estimation.region import Region
-from gelresid.estimation.search import DECISIVE, REMOTE, Outcome, better
-from gelresid.estimation.standardised import rule_of
+from gelresid.estimation.runs import Runs
 from gelresid.exceptions import ConvergenceWarning, GELWarning, IdentificationWarning
 from gelresid.expressions import rules
 from gelresid.expressions.expression import Exact
+from gelresid.expressions.inverses import rule_of
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
@@ -37,10 +37,10 @@ class Finding:
     held: tuple[int, ...] = ()
 
 
-def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Finding]:
+def describe_minimum(run: Runs, problem: Problem, region: Region) -> list[Finding]:
     """Report the parameters at a verified minimum to which the usual theory does not apply."""
-    names = criterion.problem.parameters.names
-    findings, held = [], flat_parameters(run, criterion, region)
+    names = problem.parameters.names
+    findings, held = [], flat_parameters(run, problem, region)
     if held:
         message = (
             f"The moments are flat in {checks.listing(names[i] for i in held)} at the estimate, so "
@@ -48,7 +48,7 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
             "calibration='bootstrap'."
         )
         findings.append(Finding(message, IdentificationWarning, tuple(held)))
-    resting = sorted(region.on_bounds(run.resting).fixed)
+    resting = sorted(region.on_bounds(np.flatnonzero(run.active).tolist()).fixed)
     if resting := [i for i in resting if i not in held and i not in region.fixed]:
         message = (
             f"The estimate of {checks.listing(names[i] for i in resting)} is on its bound, so it "
@@ -56,8 +56,8 @@ def describe_minimum(run: Run, criterion: Criterion, region: Region) -> list[Fin
             "profile_conf_int(), or widen the bounds."
         )
         findings.append(Finding(message, IdentificationWarning, tuple(resting)))
-    if region.n_free == len(criterion.problem.names) and not run.at_root and not resting:
-        weakest = [] if held else _weakest(run, criterion, region)
+    if region.n_free == len(problem.names) and not run.at_root and not resting:
+        weakest = [] if held else _weakest(run, problem, region)
         message = (
             "The model is just identified, but its equations have no root that could be found; "
             "the estimate minimises the criterion instead. The Jacobian lacks rank there, so "
@@ -74,17 +74,17 @@ def _place(minimum: Minimum) -> str:
     return ", ".join(pairs if len(pairs) <= 6 else [*pairs[:3], "...", *pairs[-3:]])
 
 
-def _choice(outcome: Outcome, minima: Sequence[Minimum]) -> str | None:
+def _choice(result: SearchResult, minima: Sequence[Minimum]) -> str | None:
     """Say which minimum was kept and why, if there was a choice or a wider search."""
-    kept, tried = next(m for m in minima if m.kept), len(outcome.runs) + len(outcome.remote)
+    kept, tried = next(m for m in minima if m.kept), len(result.runs)
     others = [minimum for minimum in minima if not minimum.kept]
     if not others:
         found = f"Of {checks.counted(tried, 'start')}, {kept.starts} led to the estimate"
-        return f"{found}, and none to another minimum." if outcome.widened else None
-    rival, first = others[0], outcome.runs[0]
+        return f"{found}, and none to another minimum." if result.widened else None
+    rival, first = others[0], result.runs[0]
     gap = rival.statistic - kept.statistic
-    left_first = first is not None and first.converged and better(outcome.run, first)
-    if not (outcome.widened or left_first or gap < _CLOSE):
+    left_first = first.converged and result.best[0].beats(first)
+    if not (result.widened or left_first or gap < _CLOSE):
         return None
     if gap < -_TIED:
         relation = f"far away and lower by {-gap:.3g} on the scale of LR"
@@ -104,42 +104,41 @@ def _choice(outcome: Outcome, minima: Sequence[Minimum]) -> str | None:
 
 
 def describe_rivals(
-    outcome: Outcome, criterion: Criterion, minima: Sequence[Minimum]
+    result: SearchResult, objective: Objective, minima: Sequence[Minimum]
 ) -> list[Finding]:
     """Report a lower criterion that no run could verify, and the choice among local minima."""
-    value, findings = outcome.run.point.value, []
+    value, findings = result.best.value[0], []
     # A rough run may fall below the estimate only once it is finished.
     overtaken = not minima[0].kept and not minima[0].remote
-    fell = outcome.lowest < value - 1e-4 * (1 + value) and not isinstance(criterion, FixedWeight)
+    fell = result.lowest < value - 1e-4 * (1 + value) and not isinstance(objective, GMMObjective)
     if fell or overtaken:
         message = (
             "The estimate is a local minimum: from another start the criterion fell lower without "
             "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
         )
         findings.append(Finding(message, ConvergenceWarning))
-    elif (choice := _choice(outcome, minima)) is not None:
+    elif (choice := _choice(result, minima)) is not None:
         findings.append(Finding(choice, None))
     return findings
 
 
-def _weakest(run: Run, criterion: Criterion, region: Region) -> list[int]:
+def _weakest(run: Runs, problem: Problem, region: Region) -> list[int]:
     """Choose the parameter that has most to do with the least informative direction."""
-    information = region.directions.T @ run.derivatives.information @ region.directions
+    information = region.directions.T @ run.information @ region.directions
     scaled, scale = linalg.unit_diagonal(information)
     direction = region.directions @ (np.linalg.eigh(scaled)[1][:, 0] / scale)
-    shares = np.abs(direction) * np.sqrt(run.derivatives.information.diagonal().clip(0))
+    shares = np.abs(direction) * np.sqrt(run.information.diagonal().clip(0))
     return [
-        max(nonlinear_parameters(criterion, region) or range(len(shares)), key=shares.__getitem__)
+        max(nonlinear_parameters(problem, region) or range(len(shares)), key=shares.__getitem__)
     ]
 
 
 def _scales_asinh(problem: Problem, position: int) -> bool:
-    """Tell whether a parameter is the theta of ``asinh(theta*y)/theta`` in the equation."""
-    if not problem.parts or not isinstance(block := problem.parts[0], Instrumented):
-        return False
-    variables = block.expression.variables
+    """Tell whether a parameter is the theta of ``asinh(theta*y)/theta`` in an equation."""
     return any(
-        variables[number].span == slice(position, position + 1)
+        block.expression.variables[number].span == slice(position, position + 1)
+        for block in problem.parts
+        if isinstance(block, Instrumented)
         for part in block.expression.parts()
         if isinstance(part, Exact) and rule_of(part) is rules.ihs
         for number in part.inputs
@@ -152,14 +151,14 @@ def failure(reason: str) -> Finding:
 
 
 def describe_failure(
-    run: Run, status: str, start: FloatArray, criterion: Criterion, far: Sequence[int] = ()
+    run: Runs, status: str, start: FloatArray, problem: Problem, far: Sequence[int] = ()
 ) -> Finding:
     """Say why a run is not a verified minimum, and what to try; ``far`` are known to run away."""
-    names = criterion.problem.parameters.names
+    names = problem.parameters.names
     with np.errstate(all="ignore"):
-        growth = np.abs(run.point.params / start)
+        growth = np.abs(run.params / start)
     grown = far or [i for i, g in enumerate(growth) if 1e4 < g < np.inf]
-    if scales := [names[i] for i in grown if _scales_asinh(criterion.problem, i)]:
+    if scales := [names[i] for i in grown if _scales_asinh(problem, i)]:
         reason = (
             f"the criterion keeps falling, or levels off, as {checks.listing(scales)} runs away to "
             "infinity, where the asinh transform of a positive y is its logarithm. Write log(y) "
@@ -172,7 +171,7 @@ def describe_failure(
             "other starting values; two-step GMM is prone to this where a parameter can shrink "
             "the residual"
         )
-    elif status == "iterations":
+    elif status == "unfinished":
         reason = (
             f"it reached maxiter={run.iterations} about {run.distance:.2g} standard errors from a "
             "minimum. Raise maxiter, or give start_params"

@@ -8,15 +8,23 @@ from typing import Any
 import numpy as np
 
 from gelresid.data.sampling import Sampling
-from gelresid.estimation import asymptotics, many, normalisation
+from gelresid.estimation import asymptotics, coordinates, many, normalisation
 from gelresid.estimation.asymptotics import Asymptotics
-from gelresid.estimation.criteria import Criterion, FixedWeight, Point, make_criterion
-from gelresid.estimation.flatness import flat_among
-from gelresid.estimation.lagrangian import Derivatives, Weights
+from gelresid.estimation.dual import Derivatives, Weights
+from gelresid.estimation.flatness import is_flat
 from gelresid.estimation.method import Method
-from gelresid.estimation.newton import expand_within
+from gelresid.estimation.minimise import minimise_one
+from gelresid.estimation.objectives import (
+    GELObjective,
+    GMMObjective,
+    Objective,
+    Point,
+    make_objective,
+)
 from gelresid.estimation.quantile_variance import QuantileVariance, quantile_variance
 from gelresid.estimation.region import Region
+from gelresid.estimation.runs import Runs
+from gelresid.estimation.surface import lagrangian_hessian
 from gelresid.exceptions import ConvergenceError, UnsupportedError
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
@@ -25,6 +33,8 @@ from gelresid.numerics.arrays import FloatArray
 
 # A move of this size in the criterion's curvature raises the criterion by 5e-5.
 _BESIDE = 1e-2
+# Past this cancellation in a Box-Cox equation as written, standard errors keep under four digits.
+_MOST_CANCELLED = 1e5
 
 
 @dataclass(frozen=True)
@@ -152,6 +162,32 @@ class Fit:
         vars(noted).update(vars(self) | vars(noted))
         return noted
 
+    def _on(self, problem: Problem) -> "Fit":
+        """Give the same fit of the model in other coordinates."""
+        old, new = self.problem.parameters, problem.parameters
+        params, first = (
+            point if point is None else point + old.shift(point) - new.shift(point)
+            for point in (self.params, self.first_step)
+        )
+        assert params is not None
+        return replace(self, problem=problem, params=params, first_step=first)
+
+    def written(self, wanted: str) -> "Fit":
+        """Give the fit in the coordinates of the formula, unless rounding would spoil it."""
+        if not (origins := self.problem.parameters.origins):
+            return self
+        if coordinates.cancellation(origins, self.params) > _MOST_CANCELLED:
+            raise coordinates.lost_digits(origins, wanted)
+        return self._on(coordinates.uncentred(self.problem))
+
+    def suited_to(self, region: Region) -> "Fit":
+        """Give the fit in the coordinates that are best for further searches in a region."""
+        origins = self.problem.parameters.origins
+        if not all(coordinates.leaves_free(region, origin) for origin in origins):
+            return self.written("This restriction")
+        problem = coordinates.centred(self.problem, region)
+        return self if problem is self.problem else self._on(problem)
+
     def statistic(self, value: float) -> float:
         """Put a value of the criterion on the chi-squared scale."""
         return 2 * max(value, 0.0) / self.sampling.overlap
@@ -197,7 +233,7 @@ class Fit:
         return max(spare, 1.0)
 
     @cached_property
-    def criterion(self) -> Criterion:
+    def objective(self) -> Objective:
         """Give the function that was minimised."""
         if self.singular:
             raise UnsupportedError(
@@ -205,16 +241,31 @@ class Fit:
                 "are no more clusters than moments, or a dummy singles out a cluster. Give any "
                 "fixed effects in absorb=, or use wald_test() and conf_int()."
             )
-        return make_criterion(self.problem, self.method, self.first_step)
+        return make_objective(self.problem, self.method, self.first_step)
 
     @cached_property
-    def expansion(self) -> tuple[Point, Derivatives]:
-        """Give the criterion and its derivatives at the estimate."""
+    def point(self) -> Point:
+        """Give the criterion at the estimate."""
+        if (point := self.objective.at(self.params, self.multipliers)) is None:
+            raise ConvergenceError("The criterion is not finite at the estimate. Fit again.")
+        return point
+
+    @cached_property
+    def run(self) -> Runs:
+        """Give the estimate as the end of a run, with the criterion's derivatives."""
+        setting = (self.objective, self.region.straight, self.params, 0, 1.0)
+        run = minimise_one(*setting, self.point.multipliers)
+        assert run is not None
+        return run
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        """Give the criterion's derivatives, with the curvature that nonlinear constraints add."""
         with np.errstate(all="ignore"):
-            point = self.criterion.evaluate(self.params, self.multipliers)
-            if point is None:
-                raise ConvergenceError("The criterion is not finite at the estimate. Fit again.")
-            return point, expand_within(self.criterion, self.region, point)
+            own = self.point.derivatives
+            if not self.region.curves:
+                return own
+            return replace(own, hessian=lagrangian_hessian(self.region, self.run))
 
     @cached_property
     def units(self) -> Evaluated:
@@ -247,7 +298,7 @@ class Fit:
         """List the parameters that, like the asinh one at zero, act only through their square."""
         if not self.held or not self.convergence.converged:
             return []
-        return flat_among(self.held, self.expansion[1])
+        return [position for position in self.held if is_flat(self.derivatives)[position]]
 
     @cached_property
     def regular(self) -> "Fit":
@@ -259,7 +310,7 @@ class Fit:
         if not self.flat:
             return self
         move = np.zeros(len(self.params))
-        move[self.flat] = _BESIDE / np.sqrt(self.expansion[1].hessian.diagonal()[self.flat])
+        move[self.flat] = _BESIDE / np.sqrt(self.derivatives.hessian.diagonal()[self.flat])
         if self.region.bounds and self.region.slack(self.params + move).min() < 0:
             move = -move
         held = tuple(position for position in self.held if position not in self.flat)
@@ -312,7 +363,7 @@ class Fit:
     @cached_property
     def covariance(self) -> FloatArray:
         """Give the covariance of the estimates, in the user's coordinates."""
-        basis = self.problem.parameters.basis
+        basis = self.problem.parameters.jacobian(self.params)
         if not self.convergence.converged:
             return np.full_like(basis, np.nan)
         # At a root all these kinds of covariance are the plain one.
@@ -338,16 +389,18 @@ class Fit:
         return (covariance + covariance.T) / 2
 
     def _for_many_moments(self) -> FloatArray:
-        if not isinstance(self.criterion, FixedWeight) or self.first_step is None:
-            return many.newey_windmeijer(self.criterion, *self.expansion, self.directions)
+        if not isinstance(self.objective, GMMObjective) or self.first_step is None:
+            return many.newey_windmeijer(self.point, self.derivatives, self.directions)
         first = (self.first_step, self.two_stage)
-        return many.windmeijer(self.criterion, self.expansion, *first, self.directions)
+        return many.windmeijer(
+            self.objective, (self.point, self.derivatives), *first, self.directions
+        )
 
     def _sandwich(self) -> FloatArray:
         """Give the parameters' block of the sandwich of the joint first-order conditions."""
-        point, derivatives = self.expansion
+        assert isinstance(self.objective, GELObjective)
         free = self.directions
-        bread = free @ linalg.invert(free.T @ derivatives.hessian @ free) @ free.T
+        bread = free @ linalg.invert(free.T @ self.derivatives.hessian @ free) @ free.T
         with np.errstate(all="ignore"):
-            scores = self.criterion.scores(point, derivatives)
+            scores = self.objective.scores(self.point)
         return bread @ linalg.cross(scores, scores, self.sampling.frequencies) @ bread

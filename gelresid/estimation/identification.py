@@ -4,10 +4,11 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, Profile
 from gelresid.estimation.flatness import flat_parameters
-from gelresid.estimation.newton import Run, descend
+from gelresid.estimation.minimise import minimise_one
+from gelresid.estimation.objectives import GELObjective
 from gelresid.estimation.region import Region
+from gelresid.estimation.runs import Runs
 from gelresid.exceptions import DataError, IdentificationError
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
@@ -96,28 +97,33 @@ def unidentified(problem: Problem, direction: FloatArray, scale: FloatArray) -> 
     )
 
 
-def _singular(run: Run, directions: FloatArray) -> FloatArray | None:
-    information = directions.T @ run.derivatives.information @ directions
+def _singular(run: Runs, directions: FloatArray) -> FloatArray | None:
+    information = directions.T @ run.information @ directions
     vector = linalg.singular_direction(information)
     return None if vector is None else directions @ (vector / linalg.unit_diagonal(information)[1])
 
 
-def require_identified(run: Run, criterion: Criterion, region: Region, start: FloatArray) -> bool:
+def require_identified(run: Runs, problem: Problem, region: Region, start: FloatArray) -> bool:
     """Refuse a model whose Jacobian lacks rank everywhere; say whether it has it at this run."""
-    if criterion.problem.affine or not region.n_free:
+    if problem.affine or not region.n_free:
         return True
-    tangent = region.at(run.point.params)
-    held = flat_parameters(run, criterion, region) if run.converged else []
-    real = [i for i in held if run.derivatives.hessian[i, i] > 0]
-    if _singular(run, tangent.on_bounds(run.resting).directions_holding(real)) is None:
+    tangent = region.at(run.params)
+    held = flat_parameters(run, problem, region) if run.converged else []
+    real = [i for i in held if run.hessian[i, i] > 0]
+    if (
+        _singular(
+            run, tangent.on_bounds(np.flatnonzero(run.active).tolist()).directions_holding(real)
+        )
+        is None
+    ):
         return True
     shift = 0.03 * np.cos(np.arange(1.0, len(start) + 1)) * np.where(start == 0, 1.0, start)
-    elsewhere = descend(
-        Profile(criterion.problem, CUE), region, region.enter(start + shift), 0, 0.0
+    elsewhere = minimise_one(
+        GELObjective(problem, CUE), region, region.enter(start + shift), 0, 0.0
     )
     if elsewhere is None:
         return False
-    if (lost := _singular(elsewhere, region.at(elsewhere.point.params).directions)) is not None:
-        scale = linalg.unit_diagonal(elsewhere.derivatives.information)[1]
-        raise unidentified(criterion.problem, lost, scale)
+    if (lost := _singular(elsewhere, region.at(elsewhere.params).directions)) is not None:
+        scale = linalg.unit_diagonal(elsewhere.information)[1]
+        raise unidentified(problem, lost, scale)
     return False

@@ -43,8 +43,8 @@ def _narrowed(
         moments = with_first(problem, block.at_bandwidth(trial, spreads=block.spreads))
         run = starts.fixed_weight_run(moments, region, guess, tol)
         if run is not None and run.converged and (run.at_root or not is_square):
-            drift = (run.point.params - params) / (trial - width)
-            params, width, stride = run.point.params, trial, min(stride**2, _STRIDE)
+            drift = (run.params - params) / (trial - width)
+            params, width, stride = run.params, trial, min(stride**2, _STRIDE)
         elif width == np.inf and block.spreads is not None and trial < _STRIDE**3 * span[0]:
             trial *= _STRIDE
             continue
@@ -178,5 +178,5 @@ def prepared(
         stride, tol = (2.0, 1e-7) if block.bandwidth else (_STRIDE**2, 0.3)
         span = (max(width / stride, chosen.bandwidth), chosen.bandwidth)
         params = _narrowed(problem, chosen, region, params, span, tol)
-        given = dict(enumerate(problem.parameters.basis @ params))
+        given = dict(enumerate(problem.parameters.to_user(params)))
     return with_first(problem, chosen), given

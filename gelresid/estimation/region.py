@@ -13,7 +13,7 @@ from gelresid.exceptions import InputError
 from gelresid.formula.hypotheses import Curve, Hypothesis, parse_hypothesis
 from gelresid.formula.parameters import Parameters
 from gelresid.numerics import linalg
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,13 @@ class Region:
     def on_curves(self) -> list[int]:
         """List the parameters that the curves mention."""
         return sorted({i for curve in self.curves for i in curve.function.positions})
+
+    @cached_property
+    def restricted(self) -> BoolArray:
+        """Mark the parameters that some equation or bound involves."""
+        marked = np.abs(self.equations.matrix).sum(axis=0) > 0
+        marked[[*self.on_curves, *(bound.position for bound in self.bounds)]] = True
+        return marked
 
     def user_values(self, params: FloatArray) -> FloatArray:
         """Convert to the user's coordinates, with zero for a value that is only rounding."""
@@ -182,14 +189,14 @@ class Region:
     def slack(self, params: FloatArray) -> FloatArray:
         """Give the room before each bound; it is zero within rounding of one."""
         walls, floors = self._walls
-        room = walls @ params - floors
-        return np.where(np.abs(room) <= 1e-13 * (np.abs(walls) @ np.abs(params)), 0.0, room)
+        room = params @ walls.T - floors
+        return np.where(np.abs(room) <= 1e-13 * (np.abs(params) @ np.abs(walls.T)), 0.0, room)
 
     def approach(self, step: FloatArray) -> FloatArray:
         """Give the rate at which a step uses up the room before each bound."""
         walls = self._walls[0]
-        rate = -walls @ step
-        return np.where(np.abs(rate) <= 1e-11 * (np.abs(walls) @ np.abs(step)), 0.0, rate)
+        rate = -step @ walls.T
+        return np.where(np.abs(rate) <= 1e-11 * (np.abs(step) @ np.abs(walls.T)), 0.0, rate)
 
     def on_bounds(self, numbers: Sequence[int]) -> "Region":
         """Turn some of the bounds into equations."""

@@ -11,9 +11,10 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Profile
 from gelresid.estimation.identification import names_along
-from gelresid.estimation.newton import descend
+from gelresid.estimation.minimise import minimise_one
+from gelresid.estimation.multistart import LEVEL
+from gelresid.estimation.objectives import GELObjective
 from gelresid.estimation.region import Region
 from gelresid.estimation.starts import other_scales
 from gelresid.exceptions import GELError, IdentificationError
@@ -26,8 +27,6 @@ from gelresid.numerics.arrays import FloatArray
 # The share of a derivative outside the span of the moments that counts as none. Numerical
 # derivatives are good to about a thousandth of this.
 _TOLERANCE = 1e-7
-#: A minimum with less curvature than this may lie on a level ridge.
-LEVEL = 1e-4
 _SHRUNK = np.array([1e-2, 1e-4, 1e-8, 1e-16])
 
 
@@ -140,9 +139,9 @@ def with_fixed_scale(
     except IdentificationError:
         for trial in () if problem.instrumental else other_scales(problem, region, starts[-1]):
             with contextlib.suppress(GELError):
-                run = descend(Profile(problem, CUE), region, trial, 40, 1e-6)
+                run = minimise_one(GELObjective(problem, CUE), region, trial, 40, 1e-6)
                 if run is not None and run.converged and run.curvature > LEVEL:
-                    require_fixed_scale(problem, region, run.point.params)
-                    return [run.point.params, *starts]
+                    require_fixed_scale(problem, region, run.params)
+                    return [run.params, *starts]
         raise
     return starts

@@ -7,11 +7,17 @@ import numpy as np
 from scipy import special
 
 from gelresid.estimation.carriers import EL
-from gelresid.estimation.criteria import FixedWeight, Profile
-from gelresid.estimation.newton import Run, descend
+from gelresid.estimation.linear_parameters import (
+    least_squares,
+    linearise,
+    solve_linear,
+    solve_stage,
+)
+from gelresid.estimation.minimise import minimise_one
+from gelresid.estimation.objectives import GELObjective, GMMObjective
 from gelresid.estimation.region import Region
+from gelresid.estimation.runs import Runs
 from gelresid.exceptions import GELError
-from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
 from gelresid.moments.stages import Stage
 from gelresid.numerics import linalg
@@ -52,84 +58,12 @@ def _is_close(problem: Problem, statistic: float, n_free: int) -> bool:
 
 
 def _is_feasible(problem: Problem, params: FloatArray) -> bool:
-    return Profile(problem, EL).evaluate(params, accuracy=0.1) is not None
-
-
-def _linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArray:
-    """Give the Jacobian of a stage's mean moments, with those means as a last column."""
-    rows = []
-    for block in stage.blocks:
-        moments = block.at(params)
-        if isinstance(block, Instrumented) and moments.affine:
-            jacobian = block.mean_jacobian(probs)
-        else:
-            jacobian = moments.jacobian(probs)
-        terms = np.column_stack([jacobian, moments.total(probs)])
-        alone = block.instrumental and len(stage.blocks) == 1
-        rows.append(terms if alone else terms / block.start_scales(moments, probs)[:, None])
-    return np.vstack(rows)
-
-
-def _least_squares(
-    terms: FloatArray, region: Region, params: FloatArray, held: list[int]
-) -> FloatArray:
-    """Minimise linearised moments, resting on each bound that the minimum would cross."""
-    jacobian, total = terms[:, :-1], terms[:, -1]
-    crossed: list[int] = []
-    while True:
-        narrowed = region.straight.on_bounds(crossed)
-        origin = narrowed.project(params)
-        directions = narrowed.directions_holding(held)
-        slopes = jacobian @ directions
-        scale = np.linalg.norm(slopes, axis=0) + (~slopes.any(axis=0))
-        gap = total + jacobian @ (origin - params)
-        solved = origin - directions @ (np.linalg.lstsq(slopes / scale, gap, rcond=None)[0] / scale)
-        room = region.slack(solved) if region.bounds else np.zeros(1)
-        if room.min() >= 0 or room.argmin() in crossed:
-            return region.enter(solved)
-        crossed.append(int(room.argmin()))
-
-
-def _solve_stage(
-    problem: Problem, stage: Stage, region: Region, params: FloatArray, held: Collection[int] = ()
-) -> FloatArray:
-    """Find a stage's linear parameters, leaving all others."""
-    if not (moving := sorted(stage.linear.difference(held))):
-        return params
-    terms = _linearise(stage, params, problem.sampling.base_probs)
-    if not np.isfinite(terms[:, [*moving, -1]].sum()):
-        return params
-    terms[:, ~np.isfinite(terms.sum(axis=0))] = 0.0
-    # A later stage's parameter may follow one that a constraint ties it to.
-    later = [s.linear for s in problem.stages[problem.stages.index(stage) + 1 :]]
-    tied = np.abs(region.equations.matrix).sum(axis=0) > 0
-    free = {*moving, *(i for linear in later for i in linear if tied[i] and i not in held)}
-    others = [i for i in range(len(params)) if i not in free]
-    solved = _least_squares(terms, region, params, others)
-    named = [i for i in moving if i >= problem.parameters.n_design and i not in region.fixed]
-    if named and len(moving) > 1:
-        reach = np.abs(terms[:, moving]).max(axis=0)
-        if reach @ np.abs(solved[moving]) <= 1e-12 * (reach @ np.abs(params[moving])):
-            # Zero solves an equation such as a*y - b*x trivially, so one parameter sets the scale.
-            anchored = params.copy()
-            anchored[named[0]] = params[named[0]] or 1.0
-            return _solve_stage(problem, stage, region, region.enter(anchored), [*held, named[0]])
-    return solved
-
-
-def solve_linear(
-    problem: Problem, region: Region, params: FloatArray, held: Collection[int] = ()
-) -> FloatArray:
-    """Find each stage's linear parameters by least squares, leaving the other parameters."""
-    params = region.enter(params)
-    for stage in problem.stages:
-        params = _solve_stage(problem, stage, region, params, held)
-    return params
+    return GELObjective(problem, EL).at(params) is not None
 
 
 def fixed_weight_run(
     problem: Problem, region: Region, start: FloatArray, tol: float, efficient: bool = False
-) -> Run | None:
+) -> Runs | None:
     """Minimise with the two-stage least squares weight, or else each moment on its own scale.
 
     An ``efficient`` weight also allows for the moments' correlations at the start.
@@ -141,7 +75,7 @@ def fixed_weight_run(
         if efficient:
             weight = linalg.invert(correlations + 1e-10 * weight)
         weight = weight / scale / scale[:, None]
-    return descend(FixedWeight(problem, weight), region, start, 60, tol)
+    return minimise_one(GMMObjective(problem, weight), region, start, 60, tol)
 
 
 def _two_step_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatArray | None:
@@ -153,7 +87,7 @@ def _two_step_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatA
         if (first := fixed_weight_run(problem, region, start, 1e-3)) is None:
             return None
         # From a distant start the moments' scales are wrong, so an unfinished run takes new ones.
-        start = first.point.params
+        start = first.params
         if first.converged:
             break
     else:
@@ -161,8 +95,8 @@ def _two_step_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatA
     second = None if problem.instrumental else fixed_weight_run(problem, region, start, 1e-3, True)
     if second is None or not second.converged:
         return start
-    close = _is_close(problem, cue_statistic(problem, second.point.params), region.n_free)
-    return second.point.params if close else start
+    close = _is_close(problem, cue_statistic(problem, second.params), region.n_free)
+    return second.params if close else start
 
 
 def other_scales(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
@@ -198,7 +132,7 @@ def joint_start(problem: Problem, region: Region, params: FloatArray) -> Iterato
         with contextlib.suppress(GELError):
             run = fixed_weight_run(problem.only(problem.parts), region, params, 1e-3)
             if run is not None and run.converged:
-                yield run.point.params
+                yield run.params
 
 
 def _approach(
@@ -221,7 +155,7 @@ def _blockwise(problem: Problem, region: Region, params: FloatArray) -> FloatArr
     """Let each stage start its own parameters, and then all the moments refine them together."""
     if len(problem.parts) > 1:
         for stage in problem.stages:
-            params = _solve_stage(problem, stage, region, params)
+            params = solve_stage(problem, stage, region, params)
             alone = problem.only(stage.blocks)
             if stage.linear != stage.positions and len(alone.names) >= len(stage.positions):
                 params = _approach(alone, region, params, stage.positions)
@@ -239,11 +173,11 @@ def _with_curved_held(problem: Problem, region: Region, params: FloatArray) -> F
         return None
     stage = Stage((block,), block.positions, moving)
     for _ in range(2):
-        terms = _linearise(stage, params, problem.sampling.base_probs)
+        terms = linearise(stage, params, problem.sampling.base_probs)
         if not np.isfinite(terms).all():
             return None
         held = [i for i in range(len(params)) if i in curved or i not in block.positions]
-        params = _least_squares(terms, region, params, held)
+        params = least_squares(terms, region, params, held)
     close = _is_close(problem, cue_statistic(problem, params), region.n_free)
     return params if close and _is_feasible(problem, params) else None
 
@@ -253,7 +187,7 @@ def starts_from(
 ) -> list[FloatArray]:
     """List starts, the most promising first; the last keeps the origin's nonlinear parameters."""
     starts = [solve_linear(problem, region, origin, held)]
-    if not region.n_free or (problem.affine and not held):
+    if not region.n_free or (problem.straight and not held):
         return starts
     statistic = cue_statistic(problem, starts[0])
     close = _is_close(problem, statistic, region.n_free)
@@ -265,14 +199,14 @@ def starts_from(
         return starts
     if held and not close:
         starts.append(solve_linear(problem, region, origin))
-    if problem.affine:
+    if problem.straight:
         return starts
     if (partial := _with_curved_held(problem, region, starts[-1])) is not None:
         return [partial, *starts]
     if usable:
         # A rejected model can have several minima, so a usable start keeps its neighbourhood.
         run = fixed_weight_run(problem, region, starts[-1], 1e-3)
-        found = run.point.params if run is not None and run.converged else starts[-1]
+        found = run.params if run is not None and run.converged else starts[-1]
     else:
         found = _blockwise(problem, region, starts[-1])
     if found is starts[-1] or cue_statistic(problem, found) > statistic:
@@ -285,4 +219,4 @@ def first_starts(problem: Problem, region: Region, given: dict[int, float]) -> l
     values = problem.parameters.start.copy()
     values[list(given)] = list(given.values())
     held = [i for i in given if i in problem.linear]
-    return starts_from(problem, region, problem.parameters.to_solver(values), held)
+    return starts_from(problem, region, problem.parameters.from_user(values), held)

@@ -6,14 +6,13 @@ equation decide which way a point moves.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation.lagrangian import Derivatives
 from gelresid.estimation.region import Region
-from gelresid.exceptions import InputError
+from gelresid.estimation.runs import Runs
+from gelresid.exceptions import GELError, InputError
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -29,14 +28,14 @@ _STEPS, _PLAIN_STEPS, _HALVINGS = 60, 6, 12
 _MOST_PARAMETERS = 8
 
 
-def spread(gauge: FloatArray, directions: FloatArray) -> FloatArray:
-    """Span some directions by moves of unit length that are orthogonal in a metric."""
-    scaled, scale = linalg.unit_diagonal(directions.T @ gauge @ directions)
+def unit_moves(metric: FloatArray, directions: FloatArray) -> FloatArray:
+    """Span some directions by moves of unit length that are orthogonal in a metric, or in each."""
+    scaled, scale = linalg.unit_diagonal(directions.T @ metric @ directions)
     values, axes = np.linalg.eigh(scaled)
-    return directions / scale @ axes / np.sqrt(values.clip(_RIDGE))
+    return directions / scale[..., None, :] @ axes / np.sqrt(values.clip(_RIDGE))[..., None, :]
 
 
-def gauge_at(problem: Problem, region: Region, params: FloatArray) -> FloatArray:
+def metric_at(problem: Problem, region: Region, params: FloatArray) -> FloatArray:
     """Give the information in the moments, as a metric where no criterion is known to be finite.
 
     Parameters that enter nonlinearly are left unrelated to the rest, unless the curves have them.
@@ -110,12 +109,12 @@ def _solve(region: Region, params: FloatArray, frame: FloatArray) -> FloatArray 
     return None
 
 
-def _on_a_pole(region: Region, params: FloatArray, gauge: FloatArray) -> bool:
+def _on_a_pole(region: Region, params: FloatArray, metric: FloatArray) -> bool:
     """Tell whether the curves hold only because a denominator that was cleared is zero."""
     if not (divisors := [divisor for curve in region.curves for divisor in curve.divisors]):
         return False
     values = region.user_values(params)
-    moves = region.parameters.basis / linalg.unit_diagonal(gauge)[1]
+    moves = region.parameters.basis / linalg.unit_diagonal(metric)[1]
     expansions = (divisor.expand(values) for divisor in divisors)
     return any(not abs(v) > _POLE * np.linalg.norm(slope @ moves) for v, slope, _ in expansions)
 
@@ -125,40 +124,40 @@ def _touching(region: Region, params: FloatArray) -> list[int]:
 
 
 def _land_from(
-    region: Region, params: FloatArray, gauge: FloatArray, held: list[int]
+    region: Region, params: FloatArray, metric: FloatArray, held: list[int]
 ) -> FloatArray | None:
     for _ in range(2 * len(region.bounds) + 1):
         narrowed = region.on_bounds(held)
-        frame = spread(gauge, narrowed.straight.directions)
-        if (landed := _solve(narrowed, narrowed.project(params), frame)) is None:
+        frame = unit_moves(metric, narrowed.straight.directions)
+        if (found := _solve(narrowed, narrowed.project(params), frame)) is None:
             if len(held) < 2:
                 return None
             held = held[1:]
             continue
-        if not region.bounds or (room := region.slack(landed)).min() >= 0:
-            return None if _on_a_pole(region, landed, gauge) else landed
-        params, held = landed, [*held, int(room.argmin())]
+        if not region.bounds or (room := region.slack(found)).min() >= 0:
+            return None if _on_a_pole(region, found, metric) else found
+        params, held = found, [*held, int(room.argmin())]
     return None
 
 
 @np.errstate(all="ignore")
-def land(region: Region, params: FloatArray, gauge: FloatArray) -> FloatArray | None:
+def land(region: Region, params: FloatArray, metric: FloatArray) -> FloatArray | None:
     """Move to a nearby point of the region, keeping if possible to the bounds that are touched."""
-    if not np.isfinite(gauge).all() or not np.isfinite(params).all():
+    if not np.isfinite(metric).all() or not np.isfinite(params).all():
         return None
     touching = _touching(region, params)
-    landed = _land_from(region, params, gauge, touching)
-    return _land_from(region, params, gauge, []) if landed is None and touching else landed
+    found = _land_from(region, params, metric, touching)
+    return _land_from(region, params, metric, []) if found is None and touching else found
 
 
 def origins(
-    region: Region, centre: FloatArray, gauge: FloatArray, radius: float
+    region: Region, centre: FloatArray, metric: FloatArray, radius: float
 ) -> Iterator[FloatArray]:
     """Give points around a centre, and its mirror images, which may lead to other branches."""
     yield centre
-    if not np.isfinite(gauge).all():
+    if not np.isfinite(metric).all():
         return
-    frame, basis = spread(gauge, region.straight.directions), region.parameters.basis
+    frame, basis = unit_moves(metric, region.straight.directions), region.parameters.basis
     positions = [i for i in region.on_curves if i not in region.straight.fixed][:_MOST_PARAMETERS]
     rows, values = basis[positions] @ frame, basis[positions] @ centre
     errors = np.linalg.norm(rows, axis=1)
@@ -171,10 +170,10 @@ def origins(
             yield centre + frame @ inverse @ change
 
 
-def land_anywhere(region: Region, params: FloatArray, gauge: FloatArray) -> FloatArray | None:
+def land_anywhere(region: Region, params: FloatArray, metric: FloatArray) -> FloatArray | None:
     """Move to a nearby point of the region, or failing that to any that can be found."""
-    around = itertools.chain.from_iterable(origins(region, params, gauge, r) for r in (3.0, 100.0))
-    return next((p for start in around if (p := land(region, start, gauge)) is not None), None)
+    around = itertools.chain.from_iterable(origins(region, params, metric, r) for r in (3.0, 100.0))
+    return next((p for start in around if (p := land(region, start, metric)) is not None), None)
 
 
 @np.errstate(all="ignore")
@@ -183,8 +182,8 @@ def require_solvable(problem: Problem, region: Region, starts: Sequence[FloatArr
     if not region.curves:
         return
     for start in starts:
-        gauge = np.nan_to_num(gauge_at(problem, region, start), posinf=0.0, neginf=0.0)
-        if land_anywhere(region, start, gauge) is not None:
+        metric = np.nan_to_num(metric_at(problem, region, start), posinf=0.0, neginf=0.0)
+        if land_anywhere(region, start, metric) is not None:
             return
     raise InputError(
         f"No parameters were found that satisfy {checks.joined(region.describe())}"
@@ -194,22 +193,31 @@ def require_solvable(problem: Problem, region: Region, starts: Sequence[FloatArr
     )
 
 
-def along_curves(
-    region: Region, params: FloatArray, derivatives: Derivatives, gauge: FloatArray
-) -> Derivatives:
+def landed(problem: Problem, region: Region, start: FloatArray) -> FloatArray:
+    """Move a start to the nonlinear constraints, or give NaN if no way there is found."""
+    try:
+        found = land_anywhere(region, start, metric_at(problem, region, start))
+    except GELError:
+        found = None
+    return start * np.nan if found is None else found
+
+
+def lagrangian_hessian(region: Region, run: Runs) -> FloatArray:
     """Give the Hessian of the Lagrangian, which along the tangent is that on the surface."""
-    basis, (_, gradients, hessians) = region.parameters.basis, region.expand(params)
-    for held in (_touching(region, params), []):
-        frame = spread(gauge, region.straight.on_bounds(held).directions)
+    if not region.curves or not np.isfinite(metric := run.metric).all():
+        return run.hessian
+    basis, (_, gradients, hessians) = region.parameters.basis, region.expand(run.params)
+    for held in (_touching(region, run.params), []):
+        frame = unit_moves(metric, region.straight.on_bounds(held).directions)
         if (inverse := _right_inverse(_net(gradients, basis @ frame))) is not None:
             break
     else:
-        return replace(derivatives, hessian=derivatives.hessian * np.nan)
-    hessian, multipliers = derivatives.hessian, derivatives.gradient @ frame @ inverse
-    for curve, multiplier, bend in zip(region.curves, multipliers, hessians, strict=True):
+        return run.hessian * np.nan
+    hessian, multipliers = run.hessian, run.gradient @ frame @ inverse
+    for curve, multiplier, own in zip(region.curves, multipliers, hessians, strict=True):
         rows = basis[curve.function.positions]
-        hessian = hessian - multiplier * rows.T @ bend @ rows
-    return replace(derivatives, hessian=hessian)
+        hessian = hessian - multiplier * rows.T @ own @ rows
+    return hessian
 
 
 def sag(

@@ -1,29 +1,25 @@
 """The last checks on the best run, before it is recorded as a fit."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gelresid.estimation import conditioning, flatness, identification
-from gelresid.estimation.criteria import Criterion, Point
+from gelresid.estimation.dual import Weights
 from gelresid.estimation.findings import (
     Finding,
     describe_failure,
     describe_minimum,
     describe_rivals,
-    failure,
 )
-from gelresid.estimation.fit import Convergence, Fit
-from gelresid.estimation.lagrangian import Weights
+from gelresid.estimation.fit import Convergence, Fit, Minimum
 from gelresid.estimation.method import Method
-from gelresid.estimation.minima import distinct_minima
-from gelresid.estimation.newton import Run, metric
+from gelresid.estimation.multipliers import solve_multipliers
+from gelresid.estimation.multistart import LEVEL, SearchResult, finish
+from gelresid.estimation.objectives import Objective, Point
 from gelresid.estimation.region import Region
-from gelresid.estimation.rescaling import LEVEL, require_fixed_scale
-from gelresid.estimation.rounding import lost_at_minimum, lost_on_the_way
-from gelresid.estimation.saddle import solve_multipliers
-from gelresid.estimation.search import Outcome
+from gelresid.estimation.rescaling import require_fixed_scale
+from gelresid.estimation.runs import UNFINISHED, Runs
 from gelresid.exceptions import ConvexHullError, GELError, UnsupportedError
+from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.differences import has_jump
@@ -40,33 +36,31 @@ def outside_hull() -> ConvexHullError:
     )
 
 
-def _balance(point: Point, criterion: Criterion, method: Method) -> tuple[Point, float]:
-    """Solve for the multipliers in full, and measure how well their probabilities do."""
-    units, counts, inner = point.units, criterion.counts, point.inner
-    with np.errstate(all="ignore"):
-        if inner is None or not inner.exact:
-            inner = solve_multipliers(units, counts, method.carrier, inner.best if inner else None)
-        if inner is None:
-            return point, np.inf
-        weights = Weights(units, counts, method.carrier, inner.best)
-        total, mass = np.zeros(units.width), 0.0
-        for rows, block in units.blocks():
-            tilt = weights.of(rows, block)[0]
-            total, mass = total + block.total(tilt), mass + tilt.sum()
-    size = criterion.problem.sampling.size
+@np.errstate(all="ignore")
+def _moment_error(point: Point, method: Method, size: float) -> tuple[FloatArray, float]:
+    """Give the multipliers of the implied probabilities, and how well those satisfy the moments."""
+    units, counts = point.units, point.counts
+    inner = point.dual if point.inner else solve_multipliers(units, counts, method.carrier)
+    if inner is None:
+        return point.multipliers, np.inf
+    weights = Weights(units, counts, method.carrier, inner.best)
+    total, mass = np.zeros(units.width), 0.0
+    for rows, block in units.blocks():
+        tilt = weights.of(rows, block)[0]
+        total, mass = total + block.total(tilt), mass + tilt.sum()
     # CUE's weights cancel when some combination of the moments is the same in every unit.
     if not mass > 1e-9 * size * (not method.carrier.positive):
         raise outside_hull()
     error = np.sqrt(abs(total @ linalg.solve_factored(inner.factor, total)) * size) / mass
-    return replace(point, multipliers=inner.best, inner=inner), float(error)
+    return inner.best, float(error)
 
 
-def _require_continuous(run: Run, criterion: Criterion, region: Region) -> None:
+def _require_continuous(run: Runs, problem: Problem, region: Region) -> None:
     """Refuse a user's moments that jump within a few standard errors of the estimate."""
-    problem, free, params = criterion.problem, region.directions, run.point.params
-    if not problem.numerical or not region.n_free or not np.isfinite(run.derivatives.hessian).all():
+    if not problem.numerical or not region.n_free or not np.isfinite(run.hessian).all():
         return
-    errors = 1 / linalg.unit_diagonal(metric(run.derivatives, free) / run.derivatives.unit)[1]
+    free, params = region.directions, run.params
+    errors = 1 / linalg.unit_diagonal(free.T @ run.metric @ free)[1]
     try:
         jumps = has_jump(
             lambda move: problem.rows(region.enter(params + free @ move)).values, errors
@@ -81,9 +75,9 @@ def _require_continuous(run: Run, criterion: Criterion, region: Region) -> None:
         )
 
 
-def _require_first_order(run: Run, criterion: Criterion, region: Region) -> None:
+def _require_first_order(run: Runs, problem: Problem, region: Region) -> None:
     """Refuse a minimum at which a nonlinear constraint ties others to a flat parameter."""
-    flat = flatness.flat_parameters(run, criterion, region) if run.converged else []
+    flat = flatness.flat_parameters(run, problem, region) if run.converged else []
     if tied := [region.parameters.names[i] for i in flat if i in region.on_curves]:
         raise UnsupportedError(
             f"The moments are flat in {tied[0]!r} at the estimate, and a nonlinear constraint "
@@ -92,61 +86,102 @@ def _require_first_order(run: Run, criterion: Criterion, region: Region) -> None
         )
 
 
+def _groups(problem: Problem, runs: Runs) -> dict[int, list[int]]:
+    """Sort converged runs by their minima, each under its first run; mirror images count as one."""
+    groups, waiting = {}, np.flatnonzero(runs.converged)
+    while len(waiting):
+        first, others = runs[waiting[0]], runs[waiting]
+        same = first.same_minimum(others) | (waiting == waiting[0])
+        # Two exact roots have the same value too, and are not the same solution.
+        level = np.abs(others.value - first.value) <= 1e-9 * (1 + first.value)
+        for row in np.flatnonzero(level & ~same):
+            same[row] = flatness.same_moments(problem, [first.params, others.params[row]], 1e-4)
+        groups[int(waiting[0])], waiting = waiting[same].tolist(), waiting[~same]
+    return groups
+
+
+@np.errstate(all="ignore")
+def _distinct_minima(
+    result: SearchResult, kept: Runs, objective: Objective, region: Region
+) -> tuple[Minimum, ...]:
+    """List the verified minima from the lowest up; ``kept`` is the best run as it is reported."""
+    problem, parameters = objective.problem, objective.problem.parameters
+
+    def minimum(run: Runs, starts: int, is_kept: bool, remote: bool = False) -> Minimum:
+        values = dict(zip(parameters.names, parameters.to_user(run.params).tolist(), strict=True))
+        statistic = 2 * max(float(run.value), 0.0) / problem.sampling.overlap
+        return Minimum(statistic, values, starts, is_kept, remote and run.value < kept.value)
+
+    if len(result.runs) == 1:
+        return (minimum(kept, 1, True),)
+    runs, remote = Runs.joined([result.best, result.runs]), np.append(False, result.remote)
+    rough = _groups(problem, runs)
+    ends, counts = runs[list(rough)], np.array([len(rows) for rows in rough.values()])
+    ends[1:] = finish(objective, region, ends[1:], ends.iterations.max() + 10, 1e-6)
+    found = []
+    for first, rows in _groups(problem, ends).items():
+        end, starts = ends[first], int(counts[rows].sum())
+        if not first:
+            found.append(minimum(kept, starts - 1, True))
+        elif end.curvature > LEVEL and flatness.is_true_minimum(end, objective, region):
+            found.append(minimum(end, starts, False, bool(remote[list(rough)[first]])))
+    return tuple(sorted(found, key=lambda own: (round(own.statistic, 7), not own.kept)))
+
+
+def _status(
+    run: Runs, objective: Objective, region: Region, start: FloatArray
+) -> tuple[str, list[int]]:
+    """Say how a run ended and list parameters that ran away, or refuse an unidentified model."""
+    problem, tangent = objective.problem, region.at(run.params)
+    if region.curves:
+        identification.require_relevant(problem, tangent)
+        _require_first_order(run, problem, region)
+    level = not (run.converged and run.curvature > LEVEL)
+    if (level or region.curves) and (far := require_fixed_scale(problem, tangent, run.params)):
+        return "stalled", far
+    full_rank = identification.require_identified(run, problem, region, start)
+    if not run.converged:
+        return "unfinished" if run.status == UNFINISHED else "stalled", []
+    rootless = region.n_free == len(problem.names) and not run.at_root
+    sound = (full_rank or rootless) and flatness.is_true_minimum(run, objective, region)
+    return "converged" if sound else "levelled", []
+
+
 def conclude(
-    outcome: Outcome,
-    criterion: Criterion,
+    result: SearchResult,
+    objective: Objective,
     region: Region,
     method: Method,
     origins: tuple[FloatArray, FloatArray],
 ) -> tuple[Fit, list[Finding]]:
     """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
-    run, problem, status = outcome.run, criterion.problem, outcome.run.status
-    _require_continuous(run, criterion, region.at(run.point.params))
+    run, problem = result.best[0], objective.problem
+    _require_continuous(run, problem, region.at(run.params))
     if run.converged:
-        run = flatness.choose_equivalent(run, criterion, region, origins[1], method)
-    tangent = region.at(run.point.params)
-    if region.curves:
-        identification.require_relevant(problem, tangent)
-        _require_first_order(run, criterion, region)
-    if run.converged:
-        lost = lost_at_minimum(run, problem, region)
-    else:
-        lost = lost_on_the_way(criterion, region, origins[0])
-    far: list[int] = []
-    if not lost and (not (run.converged and run.curvature > LEVEL) or region.curves):
-        far = require_fixed_scale(problem, tangent, run.point.params)
-    full_rank = not (lost or far) and identification.require_identified(
-        run, criterion, region, origins[0]
-    )
-    rootless = region.n_free == len(problem.names) and not run.at_root
-    if lost or far:
-        status = "stalled"
-    elif run.converged and not (
-        (full_rank or rootless) and flatness.is_true_minimum(run, criterion, region)
-    ):
-        status = "levelled"
-    point, error = _balance(run.point, criterion, method)
+        run = flatness.choose_equivalent(run, objective, region, origins[1])
+    point = objective.at(run.params, run.multipliers)
+    status, far = _status(run, objective, region, origins[0])
+    if point is None:
+        raise outside_hull()
+    multipliers, error = _moment_error(point, method, problem.sampling.size)
     outer, inner = status == "converged", error <= _MOMENT_TOLERANCE
-    if outer and point.inner is not None:
-        conditioning.require_full_rank(problem, point.inner.omega)
-    minima = distinct_minima(outcome, run, criterion, region) if outer and inner else ()
-    if minima:
-        findings = describe_minimum(run, criterion, tangent)
-        findings += describe_rivals(outcome, criterion, minima)
-        message = "Converged."
+    tangent, minima, message = region.at(run.params), tuple[Minimum, ...](), "Converged."
+    if outer:
+        omega = point.dual.omega if point.inner else point.units.cross(point.frequencies)
+        conditioning.require_full_rank(problem, omega)
+    if outer and inner:
+        minima = _distinct_minima(result, run, objective, region)
+        findings = describe_minimum(run, problem, tangent)
+        findings += describe_rivals(result, objective, minima)
     else:
         status = "unbalanced" if outer else status
-        findings = [
-            failure(lost) if lost else describe_failure(run, status, origins[0], criterion, far)
-        ]
+        findings = [describe_failure(run, status, origins[0], problem, far)]
         message = findings[0].message
-    tried = len(outcome.runs) + len(outcome.remote)
-    report = Convergence(outer, inner, run.iterations, tried, run.distance, error, message, minima)
-    estimates = problem.parameters.basis @ point.params
-    exact = tangent.on_bounds(run.resting).fixed
-    if region.curves:
-        exact |= region.straight.on_bounds(run.resting).fixed
+    progress = (int(run.iterations), len(result.runs), float(run.distance))
+    report = Convergence(outer, inner, *progress, error, message, minima)
+    estimates, active = problem.parameters.to_user(run.params), np.flatnonzero(run.active).tolist()
+    exact = tangent.on_bounds(active).fixed | region.straight.on_bounds(active).fixed
     estimates[list(exact)] = list(exact.values())
     held = tuple(sorted(position for finding in findings for position in finding.held))
-    solution = (point.params, estimates, point.multipliers, float(point.value))
-    return Fit(problem, method, region.anchored(point.params), *solution, report, held), findings
+    solution = (run.params, estimates, multipliers, float(point.value))
+    return Fit(problem, method, region.anchored(run.params), *solution, report, held), findings

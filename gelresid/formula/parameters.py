@@ -12,6 +12,8 @@ from scipy import linalg
 
 from gelresid import checks
 from gelresid.exceptions import InputError
+from gelresid.expressions import rules
+from gelresid.expressions.jets import Jet
 from gelresid.numerics.arrays import FloatArray
 
 
@@ -40,17 +42,35 @@ def named_values(values: Any, label: str) -> dict[str, float]:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """The Box-Cox transform of a ``centre``, from which the solver measures an intercept.
+
+    The power is the parameter at ``position``, and ``move`` raises the equation's index by one.
+    """
+
+    position: int
+    centre: float
+    move: FloatArray
+
+    def transform(self, params: FloatArray) -> Jet:
+        """Give the transform, with its derivative in the power."""
+        return rules.boxcox(Jet(self.centre), Jet(params[..., self.position, None], {0: 1.0}))
+
+
+@dataclass(frozen=True)
 class Parameters:
     """Names and starting values; the design columns come first.
 
     The solver works with orthonormalised regressors. Its coordinates times the upper triangular
-    ``basis`` are the user's, and only design columns are mixed by it.
+    ``basis`` are the user's, and only design columns are mixed by it. Any
+    ``origins`` are added first.
     """
 
     names: tuple[str, ...]
     basis: FloatArray
     start: FloatArray
     n_design: int
+    origins: tuple[Origin, ...] = ()
 
     @cached_property
     def index(self) -> pd.Index:
@@ -58,8 +78,30 @@ class Parameters:
         return pd.Index(self.names)
 
     def to_solver(self, values: FloatArray) -> FloatArray:
-        """Convert from the user's coordinates."""
+        """Undo the ``basis``, which converts points only if there are no origins."""
         return self._inverse @ values
+
+    def to_user(self, params: FloatArray) -> FloatArray:
+        """Convert one point, or a row for each of some, to the user's coordinates."""
+        return (params + self.shift(params)) @ self.basis.T
+
+    def from_user(self, values: FloatArray) -> FloatArray:
+        """Convert one point from the user's coordinates."""
+        return (params := self.to_solver(values)) - self.shift(params)
+
+    def shift(self, params: FloatArray) -> FloatArray | float:
+        """Give what the origins add at some points."""
+        return sum((origin.transform(params).value * origin.move for origin in self.origins), 0.0)
+
+    def jacobian(self, params: FloatArray) -> FloatArray:
+        """Differentiate ``to_user`` at one point, or at each of some."""
+        jacobian = self.basis
+        for origin in self.origins:
+            column = origin.transform(params).first[0] * (self.basis @ origin.move)
+            jacobian = jacobian + column[..., None] * (
+                np.arange(len(self.names)) == origin.position
+            )
+        return jacobian
 
     @cached_property
     def _inverse(self) -> FloatArray:

@@ -63,7 +63,7 @@ class Bootstrap(Card):
                 f"{checks.counted(usable.sum(), 'successful resample')} cannot give an interval "
                 f"at alpha={alpha}. Use at least {int(np.ceil(2 / alpha)) - 1}."
             )
-        basis, terms = fit.problem.parameters.basis, fit.plain
+        basis, terms = fit.problem.parameters.jacobian(fit.params), fit.plain
         if fit.quantile_variance is not None:
             # The estimate must be studentised as the resamples are, by the moments' own Jacobian.
             terms = replace(terms, jacobian=fit.units.jacobian(fit.plain_probs))

@@ -84,8 +84,8 @@ def calibrated_end(
         inversion.critical = aim**2
         value, limit = endpoint(inversion, side), inversion.limits[side > 0]
         if np.isfinite(value) and (run := inversion.run(value)) is not None:
-            ratio = Ratio(path.fit, run.point.params, path.region(np.array([value])))
-            root = np.sqrt(path.fit.statistic(run.point.value - path.fit.value))
+            ratio = Ratio(path.fit, run.params, path.region(np.array([value])))
+            root = np.sqrt(path.fit.statistic(run.value - path.fit.value))
             nearby = bool(seen) and abs(root - seen[-1].root) < _NEARBY * root
             critical, starts = calibration.critical_value(ratio, alpha, starts if nearby else None)
             seen.append(Verdict(value, root, np.sqrt(critical)))

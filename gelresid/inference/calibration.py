@@ -8,11 +8,11 @@ from scipy import special
 
 from gelresid import checks
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.refits import other_branches
+from gelresid.estimation.refit import other_branches
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELWarning, InputError, warn
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
-from gelresid.inference.wild_minima import FINE, Rivals, WildMinima, wild_minima
+from gelresid.inference.wild_minima import FINE, Branches, WildMinima, wild_minima
 from gelresid.moments.problem import Problem
 from gelresid.moments.wild import WildNull
 from gelresid.numerics.arrays import BoolArray, FloatArray
@@ -31,8 +31,8 @@ _CELLS_A_PIECE = 400_000
 # Past this share of draws without a finite value, their mean says nothing.
 _MOST_FAILURES = 0.05
 # A draw whose square root lies further than the second of these from the critical value's cannot
-# become that value, so it is solved only to a decrement of the first.
-_ROUGH, _NEAR = 1e-2, 0.1
+# become that value, so it is solved only to within the first, in standard errors.
+_ROUGH, _NEAR = 0.1, 0.1
 
 
 @dataclass(frozen=True)
@@ -53,35 +53,34 @@ class Ratio:
         """List the regions to minimise over, the narrowest first."""
         return [self.fit.region] if self.region is None else [self.region, self.fit.region]
 
-    def rivals(self) -> Rivals:
+    def branches(self) -> Branches:
         """Find the further starts that every sample needs."""
         fit = self.fit
-        return [other_branches(fit.criterion, r, self.params, fit.method) for r in self.regions]
+        return [other_branches(fit.objective, r, self.params, fit.method) for r in self.regions]
 
     def of(self, minima: FloatArray) -> FloatArray:
         """Give the ratios from rows of minima, the null's first."""
         return 2 * (minima[:, 0] - minima[:, 1:].sum(axis=1)).clip(0) / self.fit.sampling.window
 
     def draws(
-        self, nulls: list[WildNull], count: int, stream: np.random.SeedSequence, rivals: Rivals = ()
+        self, nulls: list[WildNull], count: int, stream: np.random.SeedSequence, branches: Branches
     ) -> FloatArray:
         """Give the ratio in some wild samples; NaN where it is infinite or could not be found."""
         samples = [null.draw(np.random.default_rng(stream), count) for null in nulls]
-        pairs = zip(nulls, samples, strict=True)
-        found = [wild_minima(self.fit, null, self.regions, own, rivals) for null, own in pairs]
+        found = [wild_minima(self.fit, own, self.regions, branches) for own in samples]
         return self.of(np.hstack([minima.values for minima in found]))
 
     def some_minima(
         self,
-        setting: tuple[WildNull, Rivals, float],
+        setting: tuple[WildNull, Branches, float],
         stream: np.random.SeedSequence,
         wanted: BoolArray,
         starts: FloatArray | None,
     ) -> WildMinima:
-        """Solve the ``wanted`` ones of a stream's samples, to the accuracy in the setting."""
-        null, rivals, accuracy = setting
+        """Solve the ``wanted`` ones of a stream's samples, to the tolerance in the setting."""
+        null, branches, tol = setting
         samples = null.draw(np.random.default_rng(stream), len(wanted)).only(wanted)
-        return wild_minima(self.fit, null, self.regions, samples, rivals, starts, accuracy)
+        return wild_minima(self.fit, samples, self.regions, branches, starts, tol)
 
 
 def _piece_size(null: WildNull) -> int:
@@ -102,7 +101,7 @@ class Calibration:
         problems = [ratio.fit.problem] + ([] if ratio.fewer is None else [ratio.fewer])
         nulls = [WildNull(problem, ratio.params) for problem in problems]
         most = _piece_size(nulls[0])
-        work = partial(ratio.draws, nulls, rivals=ratio.rivals())
+        work = partial(ratio.draws, nulls, branches=ratio.branches())
         pieces = repeat(
             work, self.reps, most, seed=self.seed, n_jobs=self.n_jobs, label="calibration"
         )
@@ -142,7 +141,7 @@ class Calibration:
     def _solve(
         self,
         ratio: Ratio,
-        setting: tuple[WildNull, Rivals, float],
+        setting: tuple[WildNull, Branches, float],
         wanted: BoolArray,
         starts: FloatArray | None,
     ) -> WildMinima:
@@ -174,7 +173,7 @@ class Calibration:
                 f"{checks.counted(self.reps, 'draw')} cannot give an interval at alpha={alpha}. "
                 f"Use at least {int(np.ceil(1 / alpha)) - 1}."
             )
-        setting = WildNull(ratio.fit.problem, ratio.params), ratio.rivals()
+        setting = WildNull(ratio.fit.problem, ratio.params), ratio.branches()
         if self.kind == "bartlett":
             minima = self._solve(ratio, (*setting, FINE), every, starts)
             factor = self._bartlett_factor(ratio.of(minima.values), 1)

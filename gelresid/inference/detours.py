@@ -4,7 +4,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 from gelresid.estimation import surface
-from gelresid.estimation.newton import gauge_of
 from gelresid.exceptions import ConvergenceError
 from gelresid.inference.inversion import FARTHEST, Inversion
 
@@ -19,10 +18,10 @@ def _is_extreme(inversion: Inversion, value: float, side: float) -> bool:
     """Tell whether the quantity can go no further to one side at the minimum under a value."""
     if (run := inversion.run(value)) is None:
         return False
-    path, params = inversion.path, run.point.params
+    path, params = inversion.path, run.params
     region, basis = path.fit.region.at(params), path.fit.problem.parameters.basis
-    gauge = gauge_of(path.criterion.expand(run.point))
-    moves = basis @ surface.spread(gauge, region.directions)
+    gauge = run.metric
+    moves = basis @ surface.unit_moves(gauge, region.directions)
     slopes = side * path.family.measure(basis @ params)[1][0] @ moves
     walls = [
         -bound.side * moves[bound.position]

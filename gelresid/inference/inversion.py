@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from gelresid import checks
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.newton import Run
+from gelresid.estimation.runs import Runs
 from gelresid.exceptions import IdentificationError, InputError
 from gelresid.formula.hypotheses import Hypothesis
 from gelresid.inference import restriction_tests
@@ -50,7 +50,7 @@ class Inversion:
         """Tell whether the restrictions and the bounds leave the quantity free to take a value."""
         return self.path.straight or self.path.reaches(np.array([value]))
 
-    def run(self, value: float, thorough: bool = False) -> Run | None:
+    def run(self, value: float, thorough: bool = False) -> Runs | None:
         """Minimise at a value: along the path, and from other starts if asked or if that fails."""
         values = np.array([value])
         if not self.reaches(value):
@@ -74,7 +74,7 @@ class Inversion:
         run, values = self.run(value, thorough), np.array([value])
         slope = np.nan
         if run is not None:
-            slope = float(run.derivatives.gradient @ self.path.moves(run.point.params)[:, 0])
+            slope = float(run.gradient @ self.path.moves(run.params)[:, 0])
         if run is None or self.kind != "k":
             return restriction_tests.statistic_at(self.path, run, values, self.kind), slope
         try:
@@ -91,13 +91,15 @@ class Inversion:
 
         The moments come back with the opposite sign, and so does the score, without passing zero.
         """
-        if not self.path.criterion.problem.affine:
+        if not self.path.objective.problem.affine:
             return False
         one, other = self.run(low), self.run(high)
         if one is None or other is None or max(one.curvature, other.curvature) > 1e-3:
             return False
-        probe = np.ones(one.point.units.width)
-        left, right = one.point.units.project(probe), other.point.units.project(probe)
+        probe = np.ones(len(one.multipliers))
+        left, right = (
+            self.path.objective.problem.units(r.params).project(probe) for r in (one, other)
+        )
         return bool(left @ right < -0.9999 * np.linalg.norm(left) * np.linalg.norm(right))
 
     def crossing(self, inside: float, outside: float) -> tuple[float, bool] | None:

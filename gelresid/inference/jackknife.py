@@ -8,7 +8,7 @@ import numpy as np
 from gelresid import checks, limits
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import ConvergenceWarning, UnsupportedError, warn
-from gelresid.inference.resampling import Batch, batched, refit_all
+from gelresid.inference.resampling import Refitter
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import piece_sizes, run_pieces
@@ -30,10 +30,10 @@ def require_jackknife(problem: Problem, smoothed: bool) -> None:
         )
 
 
-def _left_out(fit: Fit, batch: Batch | None, first: int, count: int) -> FloatArray:
-    counts = np.tile(fit.sampling.frequencies, (count, 1))
+def _left_out(refit: Refitter, first: int, count: int) -> FloatArray:
+    counts = np.tile(refit.fit.sampling.frequencies, (count, 1))
     counts[np.arange(count), first + np.arange(count)] -= 1
-    return refit_all(fit, batch, counts, reweigh=True).params
+    return refit(counts).params
 
 
 def with_jackknife(fit: Fit) -> Fit:
@@ -43,7 +43,7 @@ def with_jackknife(fit: Fit) -> Fit:
     sampling = fit.sampling
     sizes = piece_sizes(sampling.n_units, int(np.clip(_CELLS_A_PIECE // sampling.n_units, 8, 256)))
     pieces = list(zip(np.cumsum([0, *sizes[:-1]]).tolist(), sizes, strict=True))
-    work = partial(_left_out, fit, batched(fit, reweigh=True))
+    work = partial(_left_out, Refitter(fit, reweigh=True))
     params = np.vstack(list(run_pieces(work, pieces, sizes, n_jobs=1, label="jackknife")))
     gaps = params - fit.plain_probs @ params
     covariance = (sampling.size - 1) * (gaps.T * fit.plain_probs) @ gaps

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gelresid.estimation.doubt import is_sparse
-from gelresid.estimation.reduced_form import LARGE, ReducedForm, endogenous_moves, reduced_form
+from gelresid.estimation.concentrated_cue import ConcentratedCUE, concentrated_cue, endogenous_moves
+from gelresid.estimation.multistart import LARGE, few_units_per_moment
 from gelresid.inference.inversion import Inversion
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
@@ -19,7 +19,7 @@ _FAR_OFF = 0.02
 class Landmarks:
     """Continuous updating along the values of one parameter, which ``move`` raises by one."""
 
-    form: ReducedForm
+    form: ConcentratedCUE
     inversion: Inversion
     move: FloatArray
 
@@ -72,10 +72,15 @@ def landmarks(inversion: Inversion) -> Landmarks | None:
     """Give the guide, if the sample is large and every other coefficient is exogenous."""
     path, fit = inversion.path, inversion.path.fit
     problem, others = fit.problem, path.region(path.origin)
-    if fit.sampling.n_units < LARGE or is_sparse(problem) or fit.region.bounds or not path.straight:
+    if (
+        fit.sampling.n_units < LARGE
+        or few_units_per_moment(problem)
+        or fit.region.bounds
+        or not path.straight
+    ):
         return None
     move = path.moves(fit.params)[:, 0]
     if endogenous_moves(problem, others) != 0:
         return None
-    form = reduced_form(problem, others, fit.params, move)
+    form = concentrated_cue(problem, others, fit.params, move)
     return None if form is None else Landmarks(form, inversion, move)

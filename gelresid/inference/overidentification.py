@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation import identification, starts
+from gelresid.estimation import identification
 from gelresid.estimation.asymptotics import quadratic
-from gelresid.estimation.criteria import make_criterion
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.linear_parameters import solve_linear
+from gelresid.estimation.multistart import search
+from gelresid.estimation.objectives import make_objective
 from gelresid.estimation.rescaling import require_fixed_scale
-from gelresid.estimation.search import search
 from gelresid.exceptions import ConvergenceError, IdentificationError, InputError, UnsupportedError
 from gelresid.formula.parameters import locate, squeeze
 from gelresid.inference.calibration import Calibration, Ratio
@@ -50,6 +51,8 @@ def overid_test(
         )
     if calibration is not None or (by_fits and subset is not None):
         require_smooth(fit.problem, "This test")
+    if calibration is not None or subset is not None:
+        fit = fit.suited_to(fit.region)
     if subset is None:
         # A flat parameter is held back at the edge of its square's range, so it absorbs nothing.
         # The bootstrap's samples may or may not end there, and need no such allowance.
@@ -94,15 +97,15 @@ def _matching(wanted: object, names: tuple[str, ...]) -> list[int]:
 def _difference(fit: Fit, suspect: list[int]) -> float:
     """Give the fall in the criterion when the suspect moments are left out."""
     problem = fit.problem.without(suspect)
-    candidates = [fit.params, starts.solve_linear(problem, fit.region, fit.params)]
+    candidates = [fit.params, solve_linear(problem, fit.region, fit.params)]
     method = replace(fit.method, maxiter=max(fit.method.maxiter, 100))
-    outcome = search(make_criterion(problem, method, None), fit.region, candidates, method)
-    if outcome is None or not outcome.run.converged:
+    best = search(make_objective(problem, method), fit.region, candidates, method).best[0]
+    if not best.converged:
         raise ConvergenceError(
             "The fit without the suspect moments did not converge; the rest may identify the "
             "parameters only weakly. Test fewer moments, or use kind='lm', which needs no refit."
         )
-    return fit.statistic(fit.value - outcome.run.point.value)
+    return fit.statistic(fit.value - best.value)
 
 
 def _partial(fit: Fit, suspect: list[int], kind: str) -> float:

@@ -1,54 +1,56 @@
-"""Minima under restrictions, reached along a path from the estimate."""
+"""Minima under restrictions, reached by continuation from the estimate."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gelresid.estimation import starts, surface
-from gelresid.estimation.criteria import Criterion
-from gelresid.estimation.doubt import doubtful
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.newton import Run, descend, gauge_of, metric, step_jointly
-from gelresid.estimation.reduced_form import LARGE
+from gelresid.estimation.linear_parameters import solve_linear
+from gelresid.estimation.minimise import minimise, minimise_one
+from gelresid.estimation.multistart import LARGE, doubtful, local_search, past_infinity, search
+from gelresid.estimation.objectives import Objective
 from gelresid.estimation.region import Region
-from gelresid.estimation.rounding import lost_digits
-from gelresid.estimation.search import attempt, better, past_infinity, search
-from gelresid.exceptions import ConvergenceError, GELError, InputError
+from gelresid.estimation.runs import Runs, metric_of
+from gelresid.exceptions import ConvergenceError, InputError
 from gelresid.inference.nulls import Family
-from gelresid.moments.blocks import Instrumented
 from gelresid.moments.quantile import require_smooth
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
+# The first stride, in standard errors.
 _FIRST_STRIDE = 3.0
-# A residual that changes in size by more than this share has moved too far for a tangent.
+# Moments that change in size by more than this share have moved too far for a tangent.
 _RESCALED = 0.02
+_ONLY = np.arange(1)
 
 
 class Path:
     """Minimises a criterion with some functions of the parameters held at value after value."""
 
-    def __init__(self, fit: Fit, criterion: Criterion, family: Family) -> None:
+    def __init__(self, fit: Fit, objective: Objective, family: Family) -> None:
         fit.require_converged("Inference from the likelihood ratio")
         require_smooth(fit.problem, "Inference from the likelihood ratio")
-        self.fit, self.criterion, self.family = fit, criterion, family
+        self.fit, self.objective, self.family = fit, objective, family
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-8)
         #: Whether the functions and the fit's own restrictions are all linear.
         self.straight = family.linear and not fit.region.curves
         self.origin, gradients = family.measure(fit.estimates)
         free, rows = fit.region.directions, gradients @ fit.problem.parameters.basis
-        covariance = free @ linalg.invert(metric(fit.expansion[1], free)) @ free.T
+        metric = metric_of(
+            *(free.T @ m @ free for m in (fit.derivatives.information, fit.derivatives.hessian))
+        )
+        covariance = free @ linalg.invert(metric) @ free.T
         #: About one standard error of each restricted quantity, even where it has no Wald one.
         self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.overlap)
         self._moves = free @ np.linalg.pinv(rows @ free) if self.straight else None
-        self._long = criterion.problem.affine and fit.sampling.n_units >= LARGE
         #: Whether the other parameters are known to have one minimum, so that a stride may be long.
         self.leaps = False
         first = None
         # A null may involve a function that is not defined at the estimate.
         if np.isfinite(self.origin + self.scales).all() and self.scales.all():
-            setup = (self.region(self.origin), fit.params, self.method.maxiter, 1e-8)
-            first = descend(criterion, *setup, fit.multipliers)
+            setup = (self.region(self.origin), fit.params, self.method.maxiter, self.method.tol)
+            first = minimise_one(objective, *setup, fit.multipliers)
         self._visited = [(self.origin, first)] if first is not None and first.converged else []
 
     def region(self, values: FloatArray) -> Region:
@@ -76,58 +78,50 @@ class Path:
             return False
         if not region.curves:
             return True
-        gauge = gauge_of(self.fit.criterion.expand(self.fit.expansion[0]))
-        latest = [region.enter(run.point.params) for _, run in self._visited[:1]]
-        if any(surface.land(region, params, gauge) is not None for params in latest):
+        metric = self.fit.run.metric
+        latest = [region.enter(run.params) for _, run in self._visited[:1]]
+        if any(surface.land(region, params, metric) is not None for params in latest):
             return True
-        return surface.land_anywhere(region, start, gauge) is not None
+        return surface.land_anywhere(region, start, metric) is not None
 
-    def _guesses(self, region: Region, run: Run) -> list[FloatArray]:
+    def _predictions(self, region: Region, run: Runs) -> list[FloatArray]:
         """Give starts in a nearby region, the first changing the moments as little as possible."""
-        params, derivatives = run.point.params, run.derivatives
-        start, free = region.project(params), region.straight.directions
-        if region.curves:
-            derivatives = self.criterion.expand(run.point)
-        pull = free.T @ derivatives.information @ (start - params)
-        adjusted = start - free @ np.nan_to_num(linalg.invert(metric(derivatives, free)) @ pull)
+        start, free = region.project(run.params), region.straight.directions
+        metric = metric_of(free.T @ run.information @ free, free.T @ run.hessian @ free)
+        slopes = free.T @ run.information @ (start - run.params)
+        adjusted = start - free @ np.nan_to_num(linalg.invert(metric) @ slopes)
         if not region.curves:
             return [adjusted, start]
-        landed = (surface.land(region, guess, gauge_of(derivatives)) for guess in (adjusted, start))
+        landed = (surface.land(region, guess, run.metric) for guess in (adjusted, start))
         return [guess for guess in landed if guess is not None]
 
-    def _is_mild(self, run: Run) -> bool:
-        """Tell whether this is a long linear model whose probabilities are not far from even."""
-        return self._long and run.point.value < 0.03 * self.fit.sampling.size
-
-    def _carried(self, run: Run, params: FloatArray) -> FloatArray:
-        """Predict a linear model's multipliers, which shrink as its residual grows."""
-        block, point = self.criterion.problem.parts[0], run.point
-        assert isinstance(block, Instrumented)
-        old, new = block.expression.values(point.params), block.at(params).residual
+    def _multipliers_at(self, run: Runs, params: FloatArray) -> FloatArray:
+        """Predict the multipliers, which in a long linear model shrink as the moments grow."""
+        problem = self.objective.problem
+        if not problem.straight or problem.sampling.n_units < LARGE:
+            return run.multipliers
+        old, new = (problem.units(at).project(run.multipliers) for at in (run.params, params))
         if abs((ratio := old @ new / (new @ new)) - 1) > _RESCALED:
-            return point.multipliers * ratio
-        return point.multipliers + run.derivatives.drift @ (params - point.params)
+            return run.multipliers * ratio
+        return run.multipliers + run.dlambda_dtheta @ (params - run.params)
 
     @np.errstate(all="ignore")
-    def _stride(self, run: Run, values: FloatArray) -> Run | None:
+    def _stride(self, run: Runs, values: FloatArray) -> Runs | None:
         """Move to nearby values."""
-        region = self.region(values)
-        for guess in self._guesses(region, run):
+        region, method = self.region(values), self.method
+        for prediction in self._predictions(region, run):
             try:
-                start, multipliers = region.enter(guess), run.point.multipliers
-                if self._long:
-                    multipliers = self._carried(run, start)
-                setup = (self.criterion, region, start, self.method.maxiter, self.method.tol)
-                moved = step_jointly(*setup, multipliers) if self._is_mild(run) else None
-                moved = moved or descend(*setup, multipliers)
-            except GELError:
+                start = region.enter(prediction)
+            except InputError:
                 continue
-            moved = moved and past_infinity(moved, self.criterion, region, self.method)
-            if moved is not None and moved.converged:
-                return moved
+            limits = (method.maxiter, method.tol, self._multipliers_at(run, start))
+            moved = minimise(self.objective, region, start[None], _ONLY, *limits)
+            past_infinity(self.objective, region, moved, method)
+            if moved.converged[0]:
+                return moved[0]
         return None
 
-    def follow(self, values: FloatArray) -> Run | None:
+    def follow(self, values: FloatArray) -> Runs | None:
         """Walk from the nearest solved values in strides that double, and halve on failure."""
         if not self._visited:
             return None
@@ -149,46 +143,36 @@ class Path:
         self._remember(values, run)
         return run
 
-    def _remember(self, values: FloatArray, run: Run) -> None:
-        # Each run holds arrays as long as the data, so only the latest few are kept.
+    def _remember(self, values: FloatArray, run: Runs) -> None:
+        # Only the latest few are kept, so that a lower minimum, once found, is followed.
         others = self._visited[:-1]
         if self.leaps:
             others = [old for old in others if np.abs((old[0] - values) / self.scales).max() > 0.5]
         self._visited = [(values, run), *others[:5], self._visited[-1]]
 
     @np.errstate(all="ignore")
-    def minimum(self, values: FloatArray) -> Run | None:
+    def minimum(self, values: FloatArray) -> Runs | None:
         """Give the lowest minimum from the path and other starts; None if none is feasible."""
-        region, problem = self.region(values), self.criterion.problem
-        known = self.follow(values)
-        candidates = [starts.solve_linear(problem, region, self.fit.params)]
-        if known is None and not problem.affine:
+        region, objective, problem = self.region(values), self.objective, self.objective.problem
+        followed = self.follow(values)
+        candidates = [solve_linear(problem, region, self.fit.params)]
+        if followed is None and not problem.straight:
             candidates = starts.starts_from(problem, region, self.fit.params)
-        if known is None or not problem.affine:
+        if followed is None or not problem.straight:
             candidates += starts.first_starts(problem, region, {})
-        # In doubt, the search tries a linear model's least squares itself.
-        left = problem.affine and doubtful(known, self.criterion, region)
-        if known is not None and region.n_free and not left:
-            setup = (self.criterion, region, candidates[0])
-            other = (
-                step_jointly(*setup, self.method.maxiter, self.method.tol)
-                if self._is_mild(known)
-                else None
-            )
-            other = other or attempt(*setup, self.method)
-            known = other if better(other, known) else known
-        outcome = search(self.criterion, region, candidates, self.method, known)
-        if outcome is None:
+        known = None if followed is None else followed[None]
+        # In doubt, the search tries the first candidate itself.
+        if known is not None and region.n_free and not doubtful(known, objective, region)[0]:
+            other = local_search(objective, region, (candidates[0][None], _ONLY), self.method)
+            known = other if other.beats(known)[0] else known
+        result = search(objective, region, candidates, self.method, known=known)
+        if not (run := result.best[0]).feasible:
             return None
-        run = outcome.run
-        if not run.converged or outcome.lowest < run.point.value - 1e-6 * (1 + run.point.value):
+        if not run.converged or result.lowest < run.value - 1e-6 * (1 + run.value):
             null = ", ".join(self.family.at(values).describe(problem.parameters.names))
-            reason = lost_digits(problem, region, run.point.params) or (
-                "another parameter may run away there. Give the fit bounds, or hold that parameter "
-                "fixed"
-            )
             raise ConvergenceError(
-                f"The minimum of the criterion under {null} could not be verified; {reason}."
+                f"The minimum of the criterion under {null} could not be verified; another "
+                "parameter may run away there. Give the fit bounds, or hold that parameter fixed."
             )
         if self._visited:
             self._remember(values, run)

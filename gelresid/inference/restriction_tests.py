@@ -6,13 +6,13 @@ import numpy as np
 
 from gelresid.estimation.asymptotics import balanced_weights
 from gelresid.estimation.carriers import CUE
-from gelresid.estimation.criteria import Criterion, Profile
+from gelresid.estimation.dual import Weights
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.flatness import flat_parameters
-from gelresid.estimation.lagrangian import Weights
-from gelresid.estimation.newton import Run
+from gelresid.estimation.objectives import GELObjective, Objective
 from gelresid.estimation.region import Region
+from gelresid.estimation.runs import Runs
 from gelresid.estimation.surface import require_solvable
 from gelresid.exceptions import ConvergenceError, IdentificationError
 from gelresid.inference.calibration import Calibration, Ratio
@@ -31,11 +31,11 @@ NAMES = {
 }
 
 
-def criterion_for(fit: Fit, kind: str) -> Criterion:
+def criterion_for(fit: Fit, kind: str) -> Objective:
     """Give the fit's own criterion, or for weak identification the GEL one of its carrier."""
     if kind in ("lr", "lm"):
-        return fit.criterion
-    return Profile(fit.problem, fit.method.carrier, fit.method.adjustment(fit.sampling.size))
+        return fit.objective
+    return GELObjective(fit.problem, fit.method.carrier, fit.method.adjustment(fit.sampling.size))
 
 
 def degrees_of_freedom(fit: Fit, region: Region, kind: str) -> int:
@@ -43,47 +43,48 @@ def degrees_of_freedom(fit: Fit, region: Region, kind: str) -> int:
     return (len(fit.problem.names) if kind == "ar" else fit.region.n_free) - region.n_free
 
 
-def statistic_at(path: Path, run: Run | None, values: FloatArray, kind: str) -> float:
+def statistic_at(path: Path, run: Runs | None, values: FloatArray, kind: str) -> float:
     """Give a statistic from the minimum under a null, which is None if that is infeasible."""
     fit = path.fit
     if run is None:
         return np.inf
     if kind == "ar":
-        return fit.statistic(run.point.value)
+        return fit.statistic(run.value)
     if kind != "lr":
         standardised = scores(path, run, values, kind)
         return float(standardised @ standardised)
-    if run.point.value < fit.value - 1e-6 * (1 + fit.value):
-        names, basis = fit.problem.parameters.names, fit.problem.parameters.basis
-        start = dict(zip(names, (basis @ run.point.params).round(10).tolist(), strict=True))
+    if run.value < fit.value - 1e-6 * (1 + fit.value):
+        names, values = fit.problem.parameters.names, fit.problem.parameters.to_user(run.params)
+        start = dict(zip(names, values.round(10).tolist(), strict=True))
         raise ConvergenceError(
             "The criterion is lower under the restriction than at the estimate, which is "
             f"therefore only a local minimum. Fit again with start_params={start}."
         )
-    return fit.statistic(run.point.value - fit.value)
+    return fit.statistic(run.value - fit.value)
 
 
-def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
+def scores(path: Path, run: Runs, values: FloatArray, kind: str) -> FloatArray:
     """Give the standardised scores of the restrictions, net of the other parameters' scores.
 
     LM takes the criterion's gradient and the Jacobian of the standard errors. K, the LM statistic
     of Guggenberger and Smith, takes the Jacobian under the implied probabilities, which is
     independent of the mean of the moments however weak the instruments are.
     """
-    criterion, point = path.criterion, run.point
+    problem, point = path.objective.problem, path.objective.at(run.params, run.multipliers)
+    assert point is not None
     region = path.region(values).at(point.params)
-    flat = flat_parameters(run, criterion, path.fit.region)
-    if tested := [criterion.problem.parameters.names[i] for i in flat if i in region.fixed]:
+    flat = flat_parameters(run, problem, path.fit.region)
+    if tested := [problem.parameters.names[i] for i in flat if i in region.fixed]:
         raise IdentificationError(
             f"The moments are flat in {tested[0]!r} under this null, so its score is zero whatever "
             "the data. Use lr_test() or ar_test()."
         )
-    resting = [region.bounds[number].position for number in run.resting]
+    resting = [region.bounds[number].position for number in np.flatnonzero(run.active)]
     others = region.directions_holding(flat + resting)
     frame, nuisance = np.hstack([others, path.moves(point.params)]), others.shape[1]
-    gradient, counts = run.derivatives.gradient @ frame, criterion.frequencies
+    gradient, counts = run.gradient @ frame, point.frequencies
     if point.inner is None:
-        factor = linalg.cholesky(frame.T @ run.derivatives.information @ frame)
+        factor = linalg.cholesky(frame.T @ run.information @ frame)
     else:
         factor = linalg.cholesky(point.units.cross(counts))
     if factor is None:
@@ -91,7 +92,7 @@ def scores(path: Path, run: Run, values: FloatArray, kind: str) -> FloatArray:
     whitener = linalg.invert_lower(factor) / np.sqrt(path.fit.sampling.overlap)
     if point.inner is None:
         return (whitener @ gradient)[nuisance:]
-    carrier = point.inner.weights.carrier
+    carrier = point.dual.weights.carrier
     tilt = counts if kind == "lm" else Weights(point.units, counts, carrier, point.multipliers).tilt
     if kind == "lm" and path.fit.balanced:
         tilt = balanced_weights(point.units, counts)
@@ -121,6 +122,7 @@ def restriction_test(
 ) -> HypothesisTest:
     """Test restrictions, minimising over the parameters that they leave free."""
     region, hypothesis, null = read_null(fit, spec)
+    fit = fit.suited_to(region)
     start, family = region.enter(fit.params), Parallel(hypothesis)
     path = Path(fit, criterion_for(fit, kind), family)
     require_solvable(fit.problem, region, [start])
@@ -130,9 +132,7 @@ def restriction_test(
     test = chi_squared(NAMES[kind], null, statistic, degrees_of_freedom(fit, region, kind))
     if calibration is None:
         return test
-    params = (
-        _without_probabilities(path, region, family.target) if run is None else run.point.params
-    )
+    params = _without_probabilities(path, region, family.target) if run is None else run.params
     return calibration.test(Ratio(fit, params, region), test)
 
 
@@ -141,9 +141,9 @@ def _without_probabilities(path: Path, region: Region, values: FloatArray) -> Fl
     fit = path.fit
     if fit.problem.affine and not region.curves:
         return first_step_of(fit.problem, region, [region.enter(fit.params)])[0]
-    if (run := Path(fit, Profile(fit.problem, CUE), path.family).minimum(values)) is None:
+    if (run := Path(fit, GELObjective(fit.problem, CUE), path.family).minimum(values)) is None:
         raise ConvergenceError(
             "The moments are not finite under this null, so there is nothing to resample from. "
             "Test values at which the model is defined."
         )
-    return run.point.params
+    return run.params

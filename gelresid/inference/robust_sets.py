@@ -26,7 +26,7 @@ _Measured = tuple[float, float, float]
 
 
 def _grid(inversion: Inversion) -> FloatArray:
-    reach = _GRID if inversion.path.criterion.problem.affine else _GRID[_GRID <= _FARTHEST_CURVED]
+    reach = _GRID if inversion.path.objective.problem.affine else _GRID[_GRID <= _FARTHEST_CURVED]
     values = inversion.centre + inversion.scale * np.concatenate([-reach, [0.0], reach])
     return np.unique(values.clip(*inversion.limits))
 

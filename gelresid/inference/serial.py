@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from gelresid import checks
-from gelresid.estimation.criteria import FixedWeight
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.objectives import GMMObjective
 from gelresid.exceptions import DataError, UnsupportedError
 from gelresid.inference.outcomes import HypothesisTest
 from gelresid.moments.dynamic import Differences
@@ -18,8 +18,8 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 def _error_terms(fit: Fit) -> tuple[FloatArray, FloatArray]:
     """Give the map from the summed moments to minus the estimates' error, and its covariance."""
     parameters, terms = fit.problem.parameters, fit.regular.plain
-    if isinstance(fit.criterion, FixedWeight):
-        terms = replace(terms, omega=np.linalg.inv(fit.criterion.weight))
+    if isinstance(fit.objective, GMMObjective):
+        terms = replace(terms, omega=np.linalg.inv(fit.objective.weight))
         fit = replace(fit, method=replace(fit.method, cov_type="many"), jackknife=None)
     covariance = parameters.to_solver(parameters.to_solver(fit.covariance).T)
     if fit.held:

@@ -239,25 +239,3 @@ class Mapped(Evaluated):
 
     def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
         return self.inner.curvature(multipliers, self.mapping.to_rows(weights))
-
-
-class Padded(Evaluated):
-    """Moments followed by further units, whose values do not depend on the parameters."""
-
-    def __init__(self, inner: Evaluated, points: FloatArray) -> None:
-        self.inner, self.points = inner, points
-        self.size, self.width, self.affine = inner.size + points.shape[1], inner.width, inner.affine
-
-    @cached_property
-    def values(self) -> FloatArray:
-        return np.hstack([self.inner.values, self.points])
-
-    def slopes(self, multipliers: FloatArray) -> FloatArray:
-        slopes = self.inner.slopes(multipliers)
-        return np.hstack([slopes, np.zeros((len(slopes), self.points.shape[1]))])
-
-    def jacobian(self, weights: FloatArray) -> FloatArray:
-        return self.inner.jacobian(weights[: self.inner.size])
-
-    def curvature(self, multipliers: FloatArray, weights: FloatArray) -> FloatArray:
-        return self.inner.curvature(multipliers, weights[: self.inner.size])

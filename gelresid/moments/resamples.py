@@ -1,4 +1,4 @@
-"""A model's moments in a batch of resamples, in the form that is cheapest for its kind."""
+"""A model's moments at a batch of parameters, in the form that is cheapest for its kind."""
 
 from functools import cached_property
 
@@ -10,8 +10,8 @@ from gelresid.moments.products import Product
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray
 
-# A batch holds about so many numbers at once, and a sample that has more is solved by itself.
-_BATCH_CELLS, _MOST_CELLS = 1_000_000, 4_000_000
+# A batch holds about so many numbers at once, and gains nothing with fewer samples than these.
+_BATCH_CELLS, _FEWEST = 1_000_000, 4
 
 
 class _Linear(Evaluated):
@@ -37,30 +37,31 @@ class _Linear(Evaluated):
         return np.zeros((len(self._values), len(self.derivatives), len(self.derivatives)))
 
 
-class Resamples:
-    """Evaluates the units' moments at each row of a batch of parameters near some given ones."""
+class BatchMoments:
+    """Evaluates the units' moments at each row of a batch of parameters."""
 
-    def __init__(self, problem: Problem, params: FloatArray) -> None:
-        self.problem, self.params = problem, params
+    def __init__(self, problem: Problem) -> None:
+        self.problem, params = problem, problem.parameters.start
+        self._origin = np.zeros(len(params))
         sampling, width = problem.sampling, len(problem.names)
         #: Whether each unit's moments are one residual times instruments.
         self.by_row = problem.instrumental and problem.mixing is None and sampling.by_row
         table = sampling.n_units * width * (len(params) + 1)
-        self._tabled = problem.straight and not self.by_row and table < _MOST_CELLS
+        self._tabled = problem.straight and not self.by_row and table < _FEWEST * _BATCH_CELLS
         length = sampling.n_units if self._tabled else sampling.n_rows
         cells = length * (width + len(params))
         cells *= max(len(params), 1) if problem.numerical else 1
-        #: The most samples to solve at once, which is 0 if that would gain nothing.
-        self.most = max(_BATCH_CELLS // cells, 1) if 0 < cells < _MOST_CELLS and width else 0
+        #: The most samples to evaluate at once.
+        self.most = _BATCH_CELLS // cells if width and _FEWEST * cells <= _BATCH_CELLS else 1
 
     @cached_property
     def _table(self) -> tuple[FloatArray, FloatArray]:
-        units = self.problem.units(self.params)
+        units = self.problem.units(self._origin)
         return units.values, np.stack([units.slopes(axis) for axis in np.eye(units.width)], axis=1)
 
     @cached_property
     def _product(self) -> Product:
-        rows, weights = self.problem.rows(self.params), self.problem.sampling.weights
+        rows, weights = self.problem.rows(self._origin), self.problem.sampling.weights
         assert isinstance(rows, Product)
         instruments = rows.instruments if weights is None else rows.instruments * weights
         return Product(rows.residual, rows.gradient, instruments)
@@ -68,10 +69,10 @@ class Resamples:
     def __call__(self, params: FloatArray) -> Evaluated:
         if self._tabled:
             values, derivatives = self._table
-            return _Linear(values + np.tensordot(params - self.params, derivatives, 1), derivatives)
+            return _Linear(values + np.tensordot(params, derivatives, 1), derivatives)
         if self.by_row and self.problem.affine:
             own = self._product
-            residual = batches.combine(params - self.params, own.gradient)
+            residual = batches.combine(params, own.gradient)
             residual += own.residual
             return Product(residual, own.gradient, own.instruments)
         rows = self.problem.rows(params)

@@ -10,7 +10,11 @@ from gelresid.expressions.expression import Differentiable, Exact, Expression, F
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
+from gelresid.moments.samples import Samples
 from gelresid.numerics.arrays import FloatArray, IntArray
+
+# So many rows, of all samples together, are evaluated at once.
+_BATCH_CELLS = 60_000
 
 
 def _shape(part: Differentiable) -> Any:
@@ -63,36 +67,33 @@ def _stacked(values: list[Any]) -> Any:
     return values[0] if len(set(values)) == 1 else np.array(values)[:, None]
 
 
-class Stack:
+class Stack(Samples):
     """Equations of one ``likeness``; every array of data has a leading axis for the samples."""
 
-    def __init__(self, block: Instrumented) -> None:
-        self.block = block
-        self._latest: tuple[IntArray, Instrumented] = np.arange(len(block.instruments)), block
+    def __init__(self, problems: Sequence[Problem], block: Instrumented | None = None) -> None:
+        own = [b for problem in problems for b in problem.parts if isinstance(b, Instrumented)]
+        self.problems, self.count = problems, len(problems)
+        self.block = _block(own, _stacked) if block is None else block
+        self.problem = self.single(0)
+        self._latest: tuple[IntArray, Instrumented] = np.arange(self.count), self.block
 
-    @classmethod
-    def of(cls, problems: Sequence[Problem]) -> "Stack":
-        """Stack the equations of some models."""
-        blocks = [b for problem in problems if isinstance(b := problem.parts[0], Instrumented)]
-        return cls(_block(blocks, _stacked))
+    @property
+    def most(self) -> int:
+        return max(_BATCH_CELLS // self.problem.sampling.n_rows, 1)
 
     def leading(self, count: int) -> "Stack":
         """Keep the first so many instruments."""
-        return Stack(self.block.leading(count))
+        return Stack(self.problems, self.block.leading(count))
 
-    def _chosen(self, members: IntArray) -> Instrumented:
-        if not np.array_equal(members, self._latest[0]):
+    def single(self, number: int) -> Problem:
+        whole = self.problems[number]
+        dropped = range(self.block.width, len(whole.names))
+        return whole.without(dropped) if dropped else whole
+
+    def units(self, params: FloatArray, numbers: IntArray) -> Product:
+        if not np.array_equal(numbers, self._latest[0]):
             chosen = _block(
-                [self.block], lambda own: own[0][members] if np.ndim(own[0]) else own[0]
+                [self.block], lambda own: own[0][numbers] if np.ndim(own[0]) else own[0]
             )
-            self._latest = members, chosen
-        return self._latest[1]
-
-    def __call__(self, params: FloatArray, members: IntArray) -> Product:
-        """Evaluate some of the samples, each at its own parameters."""
-        return self._chosen(members).at(params)
-
-    def without_slopes(self, params: FloatArray, members: IntArray) -> Product:
-        """Do the same for a use that needs no derivatives."""
-        block = self._chosen(members)
-        return Product(block.expression.values(params), np.zeros((0, 0)), block.instruments)
+            self._latest = numbers, chosen
+        return self._latest[1].at(params)

@@ -16,7 +16,8 @@ from gelresid.data.sampling import Sampling
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
-from gelresid.moments.resamples import Resamples
+from gelresid.moments.resamples import BatchMoments
+from gelresid.moments.samples import Samples
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 
@@ -118,27 +119,49 @@ class WildProblem(Problem):
         return _Flipped(super().in_units(rows), self.change, self.loadings, None)
 
 
-@dataclass(frozen=True)
-class WildSamples:
-    """Each sample adds its ``factors`` times ``base`` to the units' moments.
+class WildSamples(Samples):
+    """Each sample adds its ``factors`` times ``base`` to the units' moments under a ``null``.
 
-    The samples may share the base. ``counts`` says how often each unit then occurs.
+    The samples may share the base. ``table`` says how often each unit then occurs.
     """
 
-    base: FloatArray
-    factors: FloatArray
-    counts: FloatArray | None = None
+    def __init__(
+        self,
+        null: "WildNull",
+        base: FloatArray,
+        factors: FloatArray,
+        table: FloatArray | None = None,
+    ) -> None:
+        self.null, self.base, self.factors, self.table = null, base, factors, table
+        self.problem, self.moments, self.count = null.problem, null.moments, len(factors)
 
     def only(self, kept: BoolArray) -> "WildSamples":
         """Keep some of the samples."""
         base = self.base if self.base.ndim == 2 else self.base[kept]
-        counts = None if self.counts is None else self.counts[kept]
-        return WildSamples(base, self.factors[kept], counts)
+        table = None if self.table is None else self.table[kept]
+        return WildSamples(self.null, base, self.factors[kept], table)
 
-    def changes(self, chosen: int | IntArray) -> FloatArray:
+    def _changes(self, chosen: int | IntArray) -> FloatArray:
         """Give what is added in one sample, or in some."""
         base = self.base if self.base.ndim == 2 else self.base[chosen]
         return base * self.factors[chosen][..., None, :]
+
+    def single(self, number: int) -> WildProblem:
+        given = {item.name: getattr(self.problem, item.name) for item in fields(Problem)}
+        if self.table is not None:
+            given["sampling"] = self.problem.sampling.resampled(self.table[number])
+        given |= {"loadings": self.null.loadings, "kappa_gradient": self.null.kappa_gradient}
+        return WildProblem(**given, change=self._changes(number))
+
+    def units(self, params: FloatArray, numbers: IntArray) -> Evaluated:
+        inner, null = self.moments(params), self.null
+        if isinstance(inner, Product) and self.moments.by_row:
+            residual, loadings = null.by_residual
+            return _FlippedProduct(inner, self.factors[numbers] * residual, loadings)
+        return _Flipped(inner, self._changes(numbers), null.loadings, null.kappa_gradient)
+
+    def counts(self, numbers: IntArray) -> FloatArray | None:
+        return None if self.table is None else self.table[numbers]
 
 
 def _doubled(sampling: Sampling) -> Sampling:
@@ -160,20 +183,20 @@ class WildNull:
         self.loadings = linalg.invert(units.cross(counts)) @ self.values * (counts / units.width)
 
     @cached_property
-    def resamples(self) -> Resamples:
+    def moments(self) -> BatchMoments:
         """Give the moments, before any change of sign, at a batch of parameters."""
-        return Resamples(self.problem, self.params)
+        return BatchMoments(self.problem)
 
     @cached_property
-    def _kappa_gradient(self) -> FloatArray | None:
+    def kappa_gradient(self) -> FloatArray | None:
         """Give the derivatives of kappa, if they are the same at all parameters."""
         units = self.problem.units(self.params)
         return _paired_slopes(units, self.loadings) if self.problem.straight else None
 
     @cached_property
-    def _by_residual(self) -> tuple[FloatArray, FloatArray]:
+    def by_residual(self) -> tuple[FloatArray, FloatArray]:
         """Give the null's residual, and kappa's loadings on a residual, if each unit has one."""
-        own = self.resamples(self.params[None])
+        own = self.moments(self.params[None])
         assert isinstance(own, Product)
         return own.residual[0], (self.loadings * own.instruments).sum(axis=0)
 
@@ -184,13 +207,13 @@ class WildNull:
             own = sampling.counts[: sampling.n_units // 2]
             flipped = rng.binomial(own.astype(np.int64), 0.5, (count, len(own)))
             factors = np.broadcast_to(np.repeat([0.0, -2.0], len(own)), (count, 2 * len(own)))
-            return WildSamples(self.values, factors, np.hstack([own - flipped, flipped]))
+            return WildSamples(self, self.values, factors, np.hstack([own - flipped, flipped]))
         if sampling.window == 1:
             flips = rng.random((count, sampling.n_units)) < 0.5
-            return WildSamples(self.values, -2.0 * flips)
+            return WildSamples(self, self.values, -2.0 * flips)
         rows = self.problem.rows(self.params).values
         changes = sampling.to_units(rows * (-2.0 * self._runs(rng, count)[:, None]))
-        return WildSamples(changes, np.ones((count, 1)))
+        return WildSamples(self, changes, np.ones((count, 1)))
 
     def _runs(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Mark runs of consecutive periods, cut at a random offset, as flipped or not."""
@@ -199,21 +222,3 @@ class WildNull:
         runs = (sampling.periods + rng.integers(length, size=(count, 1))) // length
         flips = rng.random((count, sampling.n_rows // length + 2)) < 0.5
         return np.take_along_axis(flips, runs, axis=1)
-
-    def single(self, samples: WildSamples, number: int) -> WildProblem:
-        """Give the model on one of the samples."""
-        given = {item.name: getattr(self.problem, item.name) for item in fields(Problem)}
-        if samples.counts is not None:
-            given["sampling"] = self.problem.sampling.resampled(samples.counts[number])
-        given |= {"loadings": self.loadings, "kappa_gradient": self._kappa_gradient}
-        return WildProblem(**given, change=samples.changes(number))
-
-    def batch(
-        self, model: Resamples, samples: WildSamples, params: FloatArray, members: IntArray
-    ) -> Evaluated:
-        """Evaluate the model, in any coordinates, on some samples at their own parameters."""
-        inner = model(params)
-        if isinstance(inner, Product) and self.resamples.by_row:
-            residual, loadings = self._by_residual
-            return _FlippedProduct(inner, samples.factors[members] * residual, loadings)
-        return _Flipped(inner, samples.changes(members), self.loadings, self._kappa_gradient)

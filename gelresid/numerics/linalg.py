@@ -131,12 +131,28 @@ def invert(matrix: FloatArray) -> FloatArray:
         return np.array([invert(one) for one in matrix])
 
 
-def relative_eigen(matrix: FloatArray, gauge: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Give the eigenvalues of one symmetric matrix relative to another, and their axes."""
-    values, axes, info = lapack.dsygv(matrix, gauge)
-    if info:
-        values, axes, _ = lapack.dsygv(matrix, np.diag(np.abs(gauge.diagonal()) + 1e-300))
-    return values, axes
+def relative_eigen(matrix: FloatArray, metric: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Give the eigenvalues of symmetric matrices relative to semidefinite ones, and their axes."""
+    if matrix.size == matrix.shape[-1] ** 2:
+        square = matrix.shape[-2:]
+        values, axes, info = lapack.dsygv(matrix.reshape(square), metric.reshape(square))
+        if not info:
+            return values.reshape(matrix.shape[:-1]), axes.reshape(matrix.shape)
+    scaled, scale = unit_diagonal(metric)
+    frame = _inverse_roots(scaled) / scale[..., None]
+    values, axes = np.linalg.eigh(np.nan_to_num(frame.swapaxes(-1, -2) @ matrix @ frame))
+    return values, frame @ axes
+
+
+def _inverse_roots(matrices: FloatArray) -> FloatArray:
+    """Orthonormalise the axes in metrics with a unit diagonal, by Gram and Schmidt's method."""
+    frame = np.zeros(matrices.shape)
+    for number in range(matrices.shape[-1]):
+        shares = matrices[..., number, None, :] @ frame
+        length = np.sqrt(np.maximum(1 - (shares * shares).sum(axis=-1), 1e-14))
+        frame[..., number] = -(frame * shares).sum(axis=-1) / length
+        frame[..., number, number] = 1 / length[..., 0]
+    return frame
 
 
 def singular_direction(matrix: FloatArray) -> FloatArray | None:

@@ -21,8 +21,7 @@ from gelresid.moments.specification import BuiltModel, specify
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.simulation.designs import TARGETS, Design
-from gelresid.simulation.fits import UNLUCKY, Samples
-from gelresid.simulation.searches import Fitted
+from gelresid.simulation.fits import UNLUCKY, Draws, Fitted
 from gelresid.smoothing.bandwidths import select_bandwidth
 from gelresid.smoothing.kernels import get_kernel
 from gelresid.smoothing.sample import Sample
@@ -146,7 +145,7 @@ def _samples(cell: Cell, numbers: IntArray) -> Iterator[tuple[str, int, list[Fit
         with contextlib.suppress(*UNLUCKY):
             models[number] = build(cell.design, data)
     yield INFEASIBLE, 0, known
-    samples = Samples(models)
+    samples = Draws(models)
     for method, k in dict.fromkeys((method, k) for method, k, _ in cell.columns if k):
         if fitted := samples.fit(cell.methods[method], k):
             yield method, k, fitted

@@ -1,31 +1,38 @@
-"""The fits of many samples, solved together wherever a single fit's search would end the same way.
-
-A sample whose minimum is not clear, or may not be the one that ``fit`` keeps, gets that very fit.
-"""
+"""The fits of many simulated samples, with the search of a single fit made in batches."""
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from gelresid.estimation.batches import can_batch
+from gelresid.estimation import flatness
+from gelresid.estimation.dual import Weights
 from gelresid.estimation.estimate import estimate, prepare
+from gelresid.estimation.linear_parameters import solve_linear_each
 from gelresid.estimation.method import Method
+from gelresid.estimation.multistart import LEVEL, Effort
+from gelresid.estimation.objectives import summed
+from gelresid.estimation.refit import objective_for, refit_many
 from gelresid.estimation.region import read_region
 from gelresid.exceptions import ConvexHullError, DataError, GELError, IdentificationError
-from gelresid.moments.evaluated import Evaluated, Several
+from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import is_rough
+from gelresid.moments.samples import Samples, Separate
 from gelresid.moments.specification import BuiltModel
 from gelresid.moments.stacks import Stack, likeness
-from gelresid.numerics import batches
+from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
-from gelresid.simulation.searches import ACCURACY, Fitted, Group, Starts, fit_stack
 
 #: The errors that an unlucky sample may cause.
 UNLUCKY = (ConvexHullError, DataError, IdentificationError)
+#: A sample's number, its residuals, and rows of plain and of implied probabilities.
+Fitted = tuple[int, FloatArray, FloatArray]
 _BATCH_CELLS = 60_000
+# In standard errors. The step that remains is allowed for, which leaves about the square of this.
+_TOL = 1e-3
 
 
 def _grouped(keys: dict[int, Hashable], length: Callable[[int], int]) -> Iterator[IntArray]:
@@ -39,7 +46,7 @@ def _grouped(keys: dict[int, Hashable], length: Callable[[int], int]) -> Iterato
             yield np.array(numbers)[part]
 
 
-class Samples:
+class Draws:
     """Some samples' models, by number, ready to be fitted with any leading moments."""
 
     def __init__(self, models: dict[int, BuiltModel]) -> None:
@@ -49,10 +56,9 @@ class Samples:
             for number, built in models.items()
         }
         self._stacks = [
-            (numbers, Stack.of([models[number].problem for number in numbers]))
+            (numbers, Stack([models[number].problem for number in numbers]))
             for numbers in _grouped(keys, self._length)
         ]
-        self._starts: dict[tuple[int, int], Starts] = {}
         self._unstacked = [number for number, key in keys.items() if key is None]
 
     def _length(self, number: int) -> int:
@@ -62,57 +68,57 @@ class Samples:
         whole = self.models[number].problem
         return whole.without(range(count, len(whole.names))) if count < len(whole.names) else whole
 
-    def _in_stacks(self, method: Method, count: int) -> Iterator[Fitted]:
-        for place, (numbers, whole) in enumerate(self._stacks):
-            problem, stack = self._problem(numbers[0], count), whole.leading(count)
-            region = read_region(problem.parameters)
-            if can_batch(method, [region]) and len(problem.names) == count and region.n_free:
-                group = Group(problem, method, region, stack)
-                if (place, count) not in self._starts:
-                    self._starts[place, count] = Starts.of(group, len(numbers))
-                yield from fit_stack(group, stack, numbers, self._starts[place, count])
-
-    def _each_evaluated(self, method: Method, count: int) -> Iterator[Fitted]:
-        """Fit models of any other kind, each from the start that a single fit would take."""
+    def _batches(self, count: int) -> Iterator[tuple[IntArray, Samples, list[FloatArray]]]:
+        """Give the numbers of each batch, its samples, and the starts of their single fits."""
+        for numbers, whole in self._stacks:
+            stack, parameters = whole.leading(count), whole.problem.parameters
+            start = np.tile(parameters.to_solver(parameters.start), (len(numbers), 1))
+            setting = (stack, read_region(parameters), start, np.arange(len(numbers)))
+            yield numbers, stack, [solve_linear_each(*setting)]
         ready, keys = {}, dict[int, Hashable]()
-        for number in self._unstacked if can_batch(method, []) else ():
-            problem, smoothing = (
-                self._problem(number, count),
-                self.models[number].specification.smoothing,
-            )
+        for number in self._unstacked:
+            problem, spec = self._problem(number, count), self.models[number].specification
             with contextlib.suppress(GELError):
-                own = ready[number] = prepare(
-                    problem, read_region(problem.parameters), {}, smoothing
-                )
-                problem, sampling = own.problem, own.problem.sampling
-                plain = sampling.counts is None and not (problem.numerical or is_rough(problem))
-                # A first step's weight must be the same in all the samples of a batch.
-                plain &= method.family == "gel" or (
-                    problem.instrumental and problem.first_step is None
-                )
-                if plain and len(problem.names) == count and problem.parameters.names:
-                    keys[number] = problem.parameters.names, sampling.n_units, sampling.overlap
+                own = prepare(problem, read_region(problem.parameters), {}, spec.smoothing)
+                problem, sampling, ready[number] = own.problem, own.problem.sampling, own
+                if not (problem.numerical or is_rough(problem)):
+                    sizes = len(problem.names), sampling.n_units, sampling.size, sampling.overlap
+                    keys[number] = problem.parameters.names, sizes
         for numbers in _grouped(keys, self._length):
-            problems, owners = [ready[n].problem for n in numbers], np.arange(len(numbers))
+            starts = [np.array([ready[n].starts[end] for n in numbers]) for end in (0, -1)]
+            yield numbers, Separate([ready[n].problem for n in numbers]), starts
 
-            def moments(
-                params: FloatArray, members: IntArray, own: Sequence[Problem] = problems
-            ) -> Evaluated:
-                return Several([own[i].units(row) for i, row in zip(members, params, strict=True)])
-
-            group = Group(problems[0], method, read_region(problems[0].parameters), moments)
-            minima = group.solve(owners, np.array([ready[n].starts[0] for n in numbers]), ACCURACY)
-            kept, doubtful, roots = group.sort(minima)
-            if not (kept := kept & ~doubtful & (roots | (not group.prone))).any():
-                continue
-            tilts = group.tilts(moments(minima.params[kept], owners[kept]), minima[kept])
-            for i, tilt in zip(owners[kept], tilts, strict=True):
-                yield self._fitted(numbers[i], problems[i], minima.params[i], tilt)
+    def _together(
+        self, numbers: IntArray, samples: Samples, starts: list[FloatArray], method: Method
+    ) -> Iterator[Fitted]:
+        """Fit a batch, and pass over any sample whose minimum needs a closer look."""
+        region, method = read_region(samples.problem.parameters), replace(method, tol=_TOL)
+        objective = objective_for(samples, region, method, starts, Effort.FULL)
+        runs = refit_many(objective, region, starts, method, effort=Effort.FULL)
+        # A parameter may be flat at zero. Anywhere else it may be running away.
+        sizes = np.where((start := samples.problem.parameters.start) == 0, 1.0, np.abs(start))
+        away = flatness.is_flat(runs, 1e-3) & (np.abs(runs.params) > 0.01 * sizes)
+        away = away[:, flatness.nonlinear_parameters(samples.problem, region)].any(axis=1)
+        if not len(runs := runs[runs.converged & (runs.curvature > 100 * LEVEL) & ~away]):
+            return
+        if method.family == "gmm":
+            totals, omegas = summed(samples, runs.params, runs.owners, _mean_and_variance)
+            runs.multipliers = -batches.total(linalg.invert(omegas), totals)
+        units, counts = samples.units(runs.params, runs.owners), samples.counts(runs.owners)
+        tilts = Weights(units, counts, method.carrier, runs.multipliers).tilt
+        residuals = units.residual if isinstance(samples, Stack) else None  # type: ignore[attr-defined]
+        for row, (owner, tilt) in enumerate(zip(runs.owners, tilts, strict=True)):
+            if residuals is None:
+                yield self._fitted(numbers[owner], samples.single(owner), runs.params[row], tilt)
+            else:
+                probs = np.array([samples.problem.sampling.base_probs, tilt / tilt.sum()])
+                yield numbers[owner], residuals[row], probs
 
     def _fitted(
         self, number: int, problem: Problem, params: FloatArray, tilt: FloatArray
     ) -> Fitted:
         probs = np.array([problem.sampling.base_probs, problem.sampling.row_probs(tilt)])
+        params = params + problem.parameters.shift(params)
         return number, self.models[number].equation.residual.values(params), probs
 
     def singly(self, numbers: Iterable[int], method: Method, count: int) -> Iterator[Fitted]:
@@ -128,6 +134,15 @@ class Samples:
     @np.errstate(all="ignore")
     def fit(self, method: Method, count: int) -> list[Fitted]:
         """Fit each sample with so many moments, and pass over those that fail."""
-        found = [*self._in_stacks(method, count), *self._each_evaluated(method, count)]
+        found = [
+            fitted
+            for numbers, samples, starts in self._batches(count)
+            if len(samples.problem.names) == count and samples.problem.parameters.names
+            for fitted in self._together(numbers, samples, starts, method)
+        ]
         rest = sorted(self.models.keys() - {fitted[0] for fitted in found})
         return [*found, *self.singly(rest, method, count)]
+
+
+def _mean_and_variance(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, FloatArray]:
+    return units.total(counts), units.cross(counts)

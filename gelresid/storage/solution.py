@@ -133,9 +133,9 @@ def _is_solved(fit: Fit) -> bool:
     if fit.singular:
         fit = replace(fit, problem=replace(fit.problem, sampling=fit.sampling.unclustered()))
     with np.errstate(all="ignore"):
-        point = fit.criterion.evaluate(fit.params, fit.multipliers)
+        point = fit.objective.at(fit.params, fit.multipliers)
     same = point is not None and abs(point.value - fit.value) <= 1e-6 * (1 + fit.value)
     if same and point is not None and point.inner is not None:
-        gap = (point.multipliers - fit.multipliers) @ point.inner.factor
+        gap = (point.multipliers - fit.multipliers) @ point.dual.factor
         same = bool(gap @ gap <= 1e-8 * (1 + fit.value))
     return same

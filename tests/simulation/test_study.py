@@ -19,7 +19,7 @@ from gelresid.simulation import Design, example_b4, published, run_study, runner
 from gelresid.simulation.__main__ import main
 from gelresid.simulation.designs import scenario_law
 from gelresid.simulation.draws import Cell, build
-from gelresid.simulation.fits import Samples
+from gelresid.simulation.fits import Draws
 from tests.compare import assert_close
 from tests.studies import agreement
 
@@ -241,7 +241,7 @@ def _with_groups(rng, n):
 def test_draws_solved_together_are_the_public_fits(formula, n, options, method, monkeypatch):
     design = dataclasses.replace(scenario(1), formula=formula, options=options)
     frames = [_with_groups(np.random.default_rng(seed), n)[0] for seed in range(12)]
-    samples, singles = Samples({i: build(design, data) for i, data in enumerate(frames)}), []
+    samples, singles = Draws({i: build(design, data) for i, data in enumerate(frames)}), []
     singly = samples.singly
     monkeypatch.setattr(
         samples, "singly", lambda rest, *more: singly(singles.extend(rest) or rest, *more)

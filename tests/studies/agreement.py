@@ -5,7 +5,7 @@ import numpy as np
 from gelresid.estimation.method import read_method
 from gelresid.simulation import scenario
 from gelresid.simulation.draws import Cell, build
-from gelresid.simulation.fits import Samples
+from gelresid.simulation.fits import Draws
 from tests.studies.harness import draws, show, simulate
 
 METHODS = {name: read_method(name, False, "robust", 100, 1e-9) for name in ("cue", "el", "et")}
@@ -17,7 +17,7 @@ def differences(seed, number, n):
     """Count, for each model, the draws whose residuals differ or that only one way fits."""
     cell = Cell(scenario(number), n, 1, np.zeros(0), {}, {}, {}, ())
     numbers = range(seed * DRAWS_A_RUN, (seed + 1) * DRAWS_A_RUN)
-    samples = Samples({i: build(cell.design, cell.sample(i)[0]) for i in numbers})
+    samples = Draws({i: build(cell.design, cell.sample(i)[0]) for i in numbers})
     counts = []
     for name, count in FITS:
         together = {i: residuals for i, residuals, _ in samples.fit(METHODS[name], count)}

@@ -1,4 +1,4 @@
-"""The sum of the carrier over the units, expanded in the multipliers and in the parameters.
+"""The dual problem: the carrier summed over the units, expanded in multipliers and parameters.
 
 Every array may have a leading batch axis, with one entry for each sample. A single sample has none.
 """
@@ -19,23 +19,7 @@ EXACT = 1e-14
 _MANY, _FOLD = 1_500, 8
 
 
-@dataclass(frozen=True)
-class Quadratic:
-    """Stands in for a carrier in GMM, whose weight in each sample is the inverse of ``omega``.
-
-    Its criterion is the maximum of ``-multipliers @ (moments + omega @ multipliers / 2)``.
-    """
-
-    omega: FloatArray
-    domain = (-np.inf, np.inf)
-    positive = False
-
-    def terms(self, v: FloatArray) -> Terms:
-        """Give the part of that which is a sum over the units, and minus its two derivatives."""
-        return -v, np.ones_like(v), np.zeros_like(v)
-
-
-def _summed_terms(carrier: Carrier | Quadratic, v: FloatArray) -> Terms:
+def _summed_terms(carrier: Carrier, v: FloatArray) -> Terms:
     """Give a carrier's terms, with its values summed over the units."""
     if v.shape[-1] < _MANY or type(carrier) is not CressieRead or carrier.gamma != -1:
         rho, first, second = carrier.terms(v)
@@ -55,11 +39,7 @@ class Weights:
     """
 
     def __init__(
-        self,
-        units: Evaluated,
-        counts: FloatArray | None,
-        carrier: Carrier | Quadratic,
-        multipliers: FloatArray,
+        self, units: Evaluated, counts: FloatArray | None, carrier: Carrier, multipliers: FloatArray
     ) -> None:
         self.units, self.counts, self.carrier = units, counts, carrier
         self.multipliers = multipliers
@@ -96,19 +76,19 @@ class Weights:
 class Derivatives:
     """The derivatives of a criterion in the parameters.
 
-    ``information`` is the part of the Hessian that cannot be negative, ``drift`` the derivative
-    of the multipliers, and ``unit`` the change in the criterion that one of noise amounts to.
+    ``information`` is the part of the Hessian that cannot be negative. ``scale`` is the change in
+    the criterion that one unit of a test statistic amounts to, which is 1 but for GMM's first step.
     """
 
     gradient: FloatArray
     hessian: FloatArray
     information: FloatArray
-    drift: FloatArray
-    unit: float = 1.0
+    dlambda_dtheta: FloatArray
+    scale: FloatArray | float = 1.0
 
 
 @dataclass
-class Lagrangian:
+class DualState:
     """The sum at some parameters and multipliers, and Newton's step in the multipliers.
 
     ``omega`` is minus the Hessian in the multipliers, and ``lowest`` and ``highest`` are the
@@ -123,8 +103,6 @@ class Lagrangian:
     lowest: FloatArray
     highest: FloatArray
     parameter_terms: list[FloatArray]
-    #: Whether rounding has stopped the decrement from falling.
-    stalled: bool | FloatArray = False
 
     @property
     def multipliers(self) -> FloatArray:
@@ -135,11 +113,6 @@ class Lagrangian:
     def best(self) -> FloatArray:
         """Give the multipliers after the step."""
         return self.multipliers + self.step
-
-    @property
-    def exact(self) -> bool:
-        """Tell whether one more step leaves only rounding, in a single sample."""
-        return bool(self.decrement <= EXACT or self.stalled)
 
     @cached_property
     def factor(self) -> FloatArray:
@@ -157,18 +130,18 @@ class Lagrangian:
         score, mixed, own = terms
         if not weights.units.affine:
             own = own + weights.units.curvature(self.multipliers, weights.tilt)
-        drift = -linalg.solve_positive(self.omega, mixed)
-        information = -mixed.swapaxes(-1, -2) @ drift
+        dlambda_dtheta = -linalg.solve_positive(self.omega, mixed)
+        information = -mixed.swapaxes(-1, -2) @ dlambda_dtheta
         # Allowing for the multipliers' step not yet taken makes the next step a joint Newton step.
         gradient = -score - (self.step[..., None, :] @ mixed)[..., 0, :]
-        return Derivatives(gradient, information - own, information, drift)
+        return Derivatives(gradient, information - own, information, dlambda_dtheta)
 
 
 def _added(totals: list[FloatArray], terms: tuple[FloatArray, ...]) -> list[FloatArray]:
     return [a + b for a, b in zip(totals, terms, strict=True)] if totals else list(terms)
 
 
-def at_zero(weights: Weights, jointly: bool) -> Lagrangian:
+def at_zero(weights: Weights, jointly: bool) -> DualState:
     """Expand one sample at zero multipliers, where every carrier's weights are the counts."""
     sums, zero = list[FloatArray](), np.zeros(())[()]
     for rows, block in weights.units.blocks():
@@ -181,27 +154,19 @@ def at_zero(weights: Weights, jointly: bool) -> Lagrangian:
     return _stepped(weights, (zero, total, omega), (zero, zero), terms)
 
 
-def expand(weights: Weights, jointly: bool = False, like: Lagrangian | None = None) -> Lagrangian:
-    """Make one pass over the units; ``jointly`` also takes the sums that the parameters need.
-
-    The second derivatives are taken over from ``like``, an expansion at almost the same point.
-    """
+def expand(weights: Weights, jointly: bool = False) -> DualState:
+    """Make one pass over the units; ``jointly`` also takes the sums that the parameters need."""
     sums, terms, extremes = list[FloatArray](), list[FloatArray](), None
-    own = like is None and not isinstance(weights.carrier, Quadratic)
     for rows, block in weights.units.blocks():
         v, value, first, second = weights.evaluate(rows, block)
         ends = v.min(axis=-1), v.max(axis=-1)
         if extremes is not None:
             ends = np.minimum(ends[0], extremes[0]), np.maximum(ends[1], extremes[1])
         extremes = ends
-        sums = _added(sums, (value, block.total(first), block.cross(second) if own else value))
-        if jointly and like is None:
+        sums = _added(sums, (value, block.total(first), block.cross(second)))
+        if jointly and block is not weights.units:
             terms = _added(terms, block.parameter_terms(weights.multipliers, first, second))
-        elif jointly:
-            terms = _added(terms, (block.score(weights.multipliers, first),))
     assert extremes is not None
-    if like is not None:
-        sums[2], terms = like.omega, terms + like.parameter_terms[1:]
     return _stepped(weights, sums, extremes, terms)
 
 
@@ -210,16 +175,13 @@ def _stepped(
     sums: Sequence[FloatArray],
     extremes: tuple[FloatArray, FloatArray],
     terms: list[FloatArray],
-) -> Lagrangian:
+) -> DualState:
     """Find Newton's step in the multipliers from the sums of a pass."""
     (value, total, omega), (low, high) = sums, weights.carrier.domain
-    if isinstance(weights.carrier, Quadratic):
-        pull = batches.total(omega := weights.carrier.omega, weights.multipliers)
-        value, total = value - batches.dot(pull, weights.multipliers) / 2, total + pull
     step = -linalg.solve_positive(omega, total[..., None])[..., 0]
     decrement = -batches.dot(total, step)
     size = abs(value + decrement + omega.trace(axis1=-2, axis2=-1))
     defined = (low < extremes[0]) & (extremes[1] < high) & (size < np.inf)
-    return Lagrangian(
+    return DualState(
         weights, batches.choose(defined, value, np.nan), omega, step, decrement, *extremes, terms
     )

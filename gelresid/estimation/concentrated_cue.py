@@ -19,8 +19,6 @@ from gelresid.moments.problem import Problem
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
-#: From so many units on, the reduced form stands in for a search by the criterion itself.
-LARGE = 5_000
 _MOST_ENDOGENOUS, _POINTS_A_DIMENSION = 8, 64
 # A regressor is exogenous if the instruments leave less than this share of its square.
 _EXOGENOUS = 1e-9
@@ -28,7 +26,7 @@ _WORKSPACE = 1_000_000
 
 
 @dataclass(frozen=True)
-class ReducedForm:
+class ConcentratedCUE:
     """Coordinates ``a`` stand for the parameters ``centre + moves @ a / (own @ a)``.
 
     ``unmoves`` undoes that. ``totals`` and ``crosses`` are the sums of each series' moments, and of
@@ -134,9 +132,9 @@ def endogenous_moves(problem: Problem, region: Region) -> int | None:
     return None if (split := _split(problem, region)) is None else split[1].shape[1]
 
 
-def reduced_form(
+def concentrated_cue(
     problem: Problem, region: Region, centre: FloatArray, extra: FloatArray | None = None
-) -> ReducedForm | None:
+) -> ConcentratedCUE | None:
     """Form the cross-products about some parameters, unless the model has no use for them.
 
     An ``extra`` move, which leaves the region, counts as endogenous.
@@ -176,4 +174,4 @@ def reduced_form(
     shares = np.linalg.pinv(np.hstack([endogenous, exogenous]))[: endogenous.shape[1]]
     unmoves = np.linalg.solve(basis.T, block_diag(1.0, shares))
     moves = endogenous @ basis[:, 1:].T
-    return ReducedForm(centre, moves, basis[:, 0], unmoves, np.array(totals), crosses)
+    return ConcentratedCUE(centre, moves, basis[:, 0], unmoves, np.array(totals), crosses)

@@ -1,0 +1,141 @@
+"""The parameters in which the moments are linear, solved for given the others."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from gelresid.estimation.objectives import summed
+from gelresid.estimation.region import Region
+from gelresid.exceptions import GELError
+from gelresid.moments.blocks import Instrumented
+from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.problem import Problem
+from gelresid.moments.samples import Samples
+from gelresid.moments.stages import Stage
+from gelresid.numerics import batches, linalg
+from gelresid.numerics.arrays import FloatArray, IntArray
+
+
+def linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArray:
+    """Give the Jacobian of a stage's mean moments, with those means as a last column."""
+    rows = []
+    for block in stage.blocks:
+        moments = block.at(params)
+        if isinstance(block, Instrumented) and moments.affine:
+            jacobian = block.mean_jacobian(probs)
+        else:
+            jacobian = moments.jacobian(probs)
+        terms = np.column_stack([jacobian, moments.total(probs)])
+        alone = block.instrumental and len(stage.blocks) == 1
+        rows.append(terms if alone else terms / block.start_scales(moments, probs)[:, None])
+    return np.vstack(rows)
+
+
+def least_squares(
+    terms: FloatArray, region: Region, params: FloatArray, held: list[int]
+) -> FloatArray:
+    """Minimise linearised moments, resting on each bound that the minimum would cross."""
+    jacobian, total = terms[:, :-1], terms[:, -1]
+    crossed: list[int] = []
+    while True:
+        narrowed = region.straight.on_bounds(crossed)
+        origin = narrowed.project(params)
+        directions = narrowed.directions_holding(held)
+        slopes = jacobian @ directions
+        scale = np.linalg.norm(slopes, axis=0) + (~slopes.any(axis=0))
+        gap = total + jacobian @ (origin - params)
+        solved = origin - directions @ (np.linalg.lstsq(slopes / scale, gap, rcond=None)[0] / scale)
+        room = region.slack(solved) if region.bounds else np.zeros(1)
+        if room.min() >= 0 or room.argmin() in crossed:
+            return region.enter(solved)
+        crossed.append(int(room.argmin()))
+
+
+def solve_stage(
+    problem: Problem, stage: Stage, region: Region, params: FloatArray, held: Collection[int] = ()
+) -> FloatArray:
+    """Find a stage's linear parameters, leaving all others."""
+    if not (moving := sorted(stage.linear.difference(held))):
+        return params
+    terms = linearise(stage, params, problem.sampling.base_probs)
+    if not np.isfinite(terms[:, [*moving, -1]].sum()):
+        return params
+    terms[:, ~np.isfinite(terms.sum(axis=0))] = 0.0
+    # A later stage's parameter may follow one that a constraint ties it to.
+    later = [s.linear for s in problem.stages[problem.stages.index(stage) + 1 :]]
+    tied = np.abs(region.equations.matrix).sum(axis=0) > 0
+    free = {*moving, *(i for linear in later for i in linear if tied[i] and i not in held)}
+    others = [i for i in range(len(params)) if i not in free]
+    solved = least_squares(terms, region, params, others)
+    named = [i for i in moving if i >= problem.parameters.n_design and i not in region.fixed]
+    if named and len(moving) > 1:
+        reach = np.abs(terms[:, moving]).max(axis=0)
+        if reach @ np.abs(solved[moving]) <= 1e-12 * (reach @ np.abs(params[moving])):
+            # Zero solves an equation such as a*y - b*x trivially, so one parameter sets the scale.
+            anchored = params.copy()
+            anchored[named[0]] = params[named[0]] or 1.0
+            return solve_stage(problem, stage, region, region.enter(anchored), [*held, named[0]])
+    return solved
+
+
+def solve_linear(
+    problem: Problem, region: Region, params: FloatArray, held: Collection[int] = ()
+) -> FloatArray:
+    """Find each stage's linear parameters by least squares, leaving the other parameters."""
+    params = region.enter(params)
+    for stage in problem.stages:
+        params = solve_stage(problem, stage, region, params, held)
+    return params
+
+
+def separate(problem: Problem, region: Region, params: FloatArray) -> tuple[list[int], list[int]]:
+    """List the free nonlinear parameters of the blocks that have linear ones too, and the latter.
+
+    Both lists are empty if the model is not separable in this way.
+    """
+    outer, linear = set[int](), set[int]()
+    for block in problem.parts:
+        curved = block.curved(params)
+        if block.positions - curved and (block.instrumental or not outer):
+            outer, linear = outer | curved, linear | (block.positions - curved)
+    linear -= outer | set(region.fixed)
+    outer -= set(region.fixed)
+    return (sorted(outer), sorted(linear)) if outer and linear else ([], [])
+
+
+def solve_linear_each(
+    samples: Samples,
+    region: Region,
+    params: FloatArray,
+    owners: IntArray,
+    held: Sequence[int] | None = None,
+) -> FloatArray:
+    """Take Gauss-Newton steps in the linear parameters, from each row of a batch.
+
+    For one equation a step is two-stage least squares. If some parameters are ``held``, those that
+    are linear only given them move too.
+    """
+    problem = samples.problem
+    moving: Collection[int] = problem.linear
+    if held is not None:
+        moving = {*moving, *separate(problem, region, params[0])[1]}.difference(held)
+    free = region.straight.directions_holding(
+        [i for i in range(params.shape[1]) if i not in moving]
+    )
+
+    def terms(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, ...]:
+        slopes, total = units.jacobian(counts) @ free, units.total(counts)
+        if problem.instrumental:
+            return slopes, total
+        sizes = linalg.unit_diagonal(units.cross(counts))[1]
+        return slopes / sizes[..., None], total / sizes
+
+    for _ in range((1 if problem.instrumental else 2) if free.size else 0):
+        try:
+            slopes, total = summed(samples, params, owners, terms)
+        except GELError:
+            break
+        inverse = linalg.invert(slopes.swapaxes(1, 2) @ slopes)
+        moves = batches.total(inverse, batches.combine(total, slopes))
+        params = params - np.where(np.isfinite(moves), moves, 0.0) @ free.T
+    return np.array([region.enter(row) for row in params]) if region.bounds else params
