@@ -104,7 +104,7 @@ class _Panels:
 
     def residuals(self, ax: Axes) -> None:
         fitted = (
-            None if self.equation.model.right is None else self.equation.fitted(self.fit.params)
+            None if self.equation.model.right is None else self.equation.fitted(self.fit.written_params)
         )
         plots.draw_residuals(ax, fitted, self.target.values, self.order)
 

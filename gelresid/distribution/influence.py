@@ -168,9 +168,12 @@ def excess_covariance(fit: Fit) -> FloatArray:
     parameters, held = fit.problem.parameters, list(fit.held)
     if (fit.method.cov_type == "robust" and fit.quantile_variance is None) or fit.flat:
         return np.zeros_like(parameters.basis)
-    excess = fit.covariance - parameters.basis @ plain_covariance(fit) @ parameters.basis.T
+    fit.written(f"With cov_type={fit.method.cov_type!r}, this")
+    basis = parameters.jacobian(fit.params)
+    excess = fit.covariance - basis @ plain_covariance(fit) @ basis.T
     excess[held, :] = excess[:, held] = 0.0
-    return parameters.to_solver(parameters.to_solver(excess).T)
+    return np.linalg.solve(basis, np.linalg.solve(basis, excess).T)
+
 
 
 def mean_influence(target: Target, mean: float) -> Influence:

@@ -53,7 +53,8 @@ class Target:
     @classmethod
     def of(cls, fit: Fit, expression: Expression, label: str, weighted: bool) -> "Target":
         """Evaluate an expression, which must be finite in every row."""
-        values = require_defined(expression, fit.params, f"The expression {label!r}")
+        fit, expression = fit.for_expression(expression, wanted := f"The expression {label!r}")
+        values = require_defined(expression, fit.params, wanted)
         return cls(fit, expression, values, label, bool(weighted))
 
     @property

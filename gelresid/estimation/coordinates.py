@@ -76,6 +76,8 @@ def _origins(problem: Problem) -> list[Origin]:
 
 def rewritten(expression: Expression, origins: tuple[Origin, ...]) -> Expression | None:
     """Give an expression in centred coordinates; None if it has an intercept outside a residual."""
+    if not origins:
+        return expression
     moved = {int(i) for origin in origins for i in np.flatnonzero(origin.move)}
     strays = []
 

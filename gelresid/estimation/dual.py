@@ -154,8 +154,27 @@ def at_zero(weights: Weights, jointly: bool) -> DualState:
     return _stepped(weights, (zero, total, omega), (zero, zero), terms)
 
 
-def expand(weights: Weights, jointly: bool = False) -> DualState:
-    """Make one pass over the units; ``jointly`` also takes the sums that the parameters need."""
+@dataclass(frozen=True)
+class SecondOrder:
+    """The second derivatives of one sample's sum at some point, which serve close to it too."""
+
+    params: FloatArray
+    multipliers: FloatArray
+    omega: FloatArray
+    parameter_terms: list[FloatArray]
+    information: FloatArray
+
+    def serves(self, params: FloatArray, multipliers: FloatArray) -> bool:
+        """Tell whether another point is within a thirtieth of a standard error."""
+        gap, change = params - self.params, multipliers - self.multipliers
+        return bool(gap @ self.information @ gap + change @ self.omega @ change < 1e-3)
+
+
+def expand(weights: Weights, jointly: bool = False, known: SecondOrder | None = None) -> DualState:
+    """Make one pass over the units; ``jointly`` also takes the sums that the parameters need.
+
+    Second derivatives that are ``known`` are not summed again.
+    """
     sums, terms, extremes = list[FloatArray](), list[FloatArray](), None
     for rows, block in weights.units.blocks():
         v, value, first, second = weights.evaluate(rows, block)
@@ -163,10 +182,14 @@ def expand(weights: Weights, jointly: bool = False) -> DualState:
         if extremes is not None:
             ends = np.minimum(ends[0], extremes[0]), np.maximum(ends[1], extremes[1])
         extremes = ends
-        sums = _added(sums, (value, block.total(first), block.cross(second)))
-        if jointly and block is not weights.units:
+        sums = _added(sums, (value, block.total(first), value if known else block.cross(second)))
+        if known:
+            terms = _added(terms, (block.score(weights.multipliers, first),))
+        elif jointly:
             terms = _added(terms, block.parameter_terms(weights.multipliers, first, second))
     assert extremes is not None
+    if known:
+        sums[2], terms = known.omega, terms + known.parameter_terms[1:]
     return _stepped(weights, sums, extremes, terms)
 
 

@@ -26,6 +26,7 @@ from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.estimation.surface import lagrangian_hessian
 from gelresid.exceptions import ConvergenceError, UnsupportedError
+from gelresid.expressions.expression import Expression
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
@@ -166,7 +167,7 @@ class Fit:
         """Give the same fit of the model in other coordinates."""
         old, new = self.problem.parameters, problem.parameters
         params, first = (
-            point if point is None else point + old.shift(point) - new.shift(point)
+            point if point is None else point + (old.shift(point) - new.shift(point))
             for point in (self.params, self.first_step)
         )
         assert params is not None
@@ -179,6 +180,21 @@ class Fit:
         if coordinates.cancellation(origins, self.params) > _MOST_CANCELLED:
             raise coordinates.lost_digits(origins, wanted)
         return self._on(coordinates.uncentred(self.problem))
+
+    def for_expression(self, expression: Expression, wanted: str) -> tuple["Fit", Expression]:
+        """Give the fit, and an expression in the formula's parameters, in the same coordinates."""
+        own = coordinates.rewritten(expression, self.problem.parameters.origins)
+        return (self.written(wanted), expression) if own is None else (self, own)
+
+    def values_of(self, expression: Expression) -> FloatArray:
+        """Evaluate such an expression at the estimate."""
+        fit, own = self.for_expression(expression, "This expression")
+        return own.values(fit.params)
+
+    @property
+    def written_params(self) -> FloatArray:
+        """Give the estimate in the formula's coordinates, for uses that rounding cannot spoil."""
+        return self.params + self.problem.parameters.shift(self.params)
 
     def suited_to(self, region: Region) -> "Fit":
         """Give the fit in the coordinates that are best for further searches in a region."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.carriers import Carrier
-from gelresid.estimation.dual import EXACT, DualState, Weights, at_zero, expand
+from gelresid.estimation.dual import EXACT, DualState, SecondOrder, Weights, at_zero, expand
 from gelresid.moments.evaluated import Evaluated
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -126,10 +126,12 @@ def maximise_dual(
     guess: FloatArray,
     accuracy: Any = EXACT,
     ceiling: Any = np.inf,
+    known: SecondOrder | None = None,
 ) -> InnerSolution:
     """Take Newton steps until a decrement of ``accuracy``, in at least half of the samples.
 
     A sample fails if zero is outside the convex hull of its moments, or its sum passes ``ceiling``.
+    The first pass over a long sample may use second derivatives that are ``known``.
     """
     shape = guess.shape[:-1]
     long = not shape and units.size >= _LONG
@@ -143,7 +145,10 @@ def maximise_dual(
     for number in shown(iter(range(_MOST_PASSES)), "passes"):
         point = base + length[..., None] * step
         weights, first = Weights(units, counts, carrier, point), number == 0
-        state = at_zero(weights, True) if long and first and not warm else expand(weights, first)
+        if long and first:
+            state = expand(weights, True, known) if warm else at_zero(weights, True)
+        else:
+            state = expand(weights)
         accepted, decrement = state.value >= floor + length * gain, state.decrement
         # Multipliers that put every unit on one side of zero prove that zero is outside the hull.
         outside = (state.highest <= 0) & (state.value > 0.1) & carrier.positive

@@ -242,7 +242,7 @@ class _Search:
 
 def finish(objective: Objective, region: Region, runs: Runs, maxiter: int, tol: float) -> Runs:
     """Take roughly converged runs to their ends."""
-    steps = max(maxiter - runs.iterations.min(), 0)
+    steps = max(maxiter - runs.iterations.min(initial=maxiter), 0)
     ends = minimise(objective, region, runs.params, runs.owners, steps, tol, runs.multipliers)
     ends.iterations += runs.iterations
     return ends

@@ -14,7 +14,7 @@ import numpy as np
 
 from gelresid.data.sampling import Adjustment
 from gelresid.estimation.carriers import ET, Carrier
-from gelresid.estimation.dual import EXACT, Derivatives, DualState
+from gelresid.estimation.dual import EXACT, Derivatives, DualState, SecondOrder
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import InnerSolution, maximise_dual
 from gelresid.estimation.runs import UNFINISHED, Runs
@@ -145,6 +145,7 @@ class GELObjective(Objective):
     def __init__(self, data: Problem | Samples, carrier: Carrier, adjustment: float = 0.0) -> None:
         super().__init__(data)
         self.carrier, self.adjustment = carrier, adjustment
+        self._second_order: dict[int, SecondOrder] = {}
 
     def units(self, params: FloatArray, owners: Any = 0) -> tuple[Evaluated, FloatArray | None]:
         units, counts = super().units(params, owners)
@@ -157,7 +158,12 @@ class GELObjective(Objective):
         self, params: FloatArray, owners: Any, guess: FloatArray, accuracy: Any, ceiling: Any
     ) -> Point:
         units, counts = self.units(params, owners)
-        inner = maximise_dual(units, counts, self.carrier, guess, accuracy, ceiling)
+        known = self._second_order.get(owners) if params.ndim == 1 else None
+        known = known if known and known.serves(params, guess) else None
+        inner = maximise_dual(units, counts, self.carrier, guess, accuracy, ceiling, known)
+        if (state := inner.state).parameter_terms and inner.solved and not known:
+            terms = (state.omega, state.parameter_terms, state.derivatives.information)
+            self._second_order = {owners: SecondOrder(params, state.multipliers, *terms)}
         value = inner.state.value + inner.state.decrement / 2
         return Point(params, value, inner.state.best, units, counts, self._differentiate, inner)
 

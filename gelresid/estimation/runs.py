@@ -72,7 +72,7 @@ class Runs:
         return cls(*map(np.concatenate, columns))
 
     def __len__(self) -> int:
-        return len(self.value)
+        return np.size(self.value)
 
     def __getitem__(self, chosen: Any) -> "Runs":
         return Runs(*[column[chosen] for column in vars(self).values()])

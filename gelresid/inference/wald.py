@@ -28,6 +28,7 @@ def standard_errors(fit: Fit) -> FloatArray:
 
 def params_bias(fit: Fit) -> FloatArray:
     """Give the bias of order 1/n, in the user's coordinates."""
+    fit = fit.written("The bias")
     names = fit.problem.parameters.names
     bias = fit.problem.parameters.basis @ second_order_bias(fit).params / fit.sampling.size
     bias[list(fit.region.fixed)], bias[list(fit.held)] = 0.0, np.nan

@@ -169,8 +169,8 @@ class Estimates(Card):
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The left side minus the right side; in a system, a column for each equation."""
-        params = self._fit.params
-        return self._by_equation(lambda own: self._by_row(own.residual.values(params), "resid"))
+        fit = self._fit
+        return self._by_equation(lambda own: self._by_row(fit.values_of(own.residual), "resid"))
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -179,7 +179,7 @@ class Estimates(Card):
 
     def _fitted(self, equation: Equation) -> pd.Series:
         check_right_side(equation)
-        return self._by_row(equation.fitted(self._fit.params), "fittedvalues")
+        return self._by_row(equation.fitted(self._fit.written_params), "fittedvalues")
 
     @property
     def implied_probs(self) -> pd.Series:
@@ -215,7 +215,7 @@ class Estimates(Card):
             warn("These predictions come from a fit that did not converge.", ConvergenceWarning)
         if newdata is None:
             return self.fittedvalues
-        params, rows = self._fit.params, self._labelled(newdata)
+        params, rows = self._fit.written_params, self._labelled(newdata)
         return self._by_equation(lambda own: predict(own, params, rows))
 
     def _labelled(self, newdata: Data | ArrayLike) -> Data:

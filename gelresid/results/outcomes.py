@@ -11,6 +11,7 @@ from gelresid.data.frames import Data
 from gelresid.display import p_statement
 from gelresid.distribution.edges import read_support
 from gelresid.distribution.target import Target
+from gelresid.estimation.fit import Fit
 from gelresid.estimation.leverage import rests_on_cluster_effects
 from gelresid.exceptions import DataWarning, warn
 from gelresid.expressions.transformation import Transformation
@@ -73,11 +74,15 @@ def _notes(built: BuiltModel, doubts: dict[str, str]) -> dict[str, str]:
 class Outcomes(Distributions):
     """Predictions and marginal effects, and the test of what they assume."""
 
+    @property
+    def _predicting(self) -> Fit:
+        self._fit.require_converged(wanted := "A prediction or marginal effect")
+        return self._fit.written(wanted)
+
     def _outcome(
         self, built: BuiltModel, wanted: str | None, given: Collection[str] | None = None
     ) -> Outcome:
-        fit = self._fit
-        fit.require_converged("A prediction or marginal effect")
+        fit = self._predicting
         return Outcome.of(built.equation, (fit.params, fit.regular.params), wanted, given)
 
     @known_keywords()
@@ -144,7 +149,7 @@ class Outcomes(Distributions):
             places = evaluator.rows
         rows: QuantileRows | SmearedRows
         if (level := built.specification.quantile) is not None:
-            rows = QuantileRows(found, evaluator, places, FittedQuantile(self._fit, found, level))
+            rows = QuantileRows(found, evaluator, places, FittedQuantile(self._predicting, found, level))
             doubts = rows.quantile.doubts(rows.transformation)
         else:
             read_support(support, target := self._residual(equation, weighted))
@@ -204,7 +209,7 @@ class Outcomes(Distributions):
         weighted = checks.flag(weighted, "weighted")
         if (level := built.specification.quantile) is not None:
             effects = Effects(
-                quantile := FittedQuantile(self._fit, found, level), found, at, method
+                quantile := FittedQuantile(self._predicting, found, level), found, at, method
             )
             listed, doubts = effects.compute(), quantile.doubts(effects.baseline)
         else:
@@ -213,7 +218,7 @@ class Outcomes(Distributions):
             listed, at_stake = effects.compute(), None if found.is_linear else "these effects"
             outside = count_outside(target, effects.baseline)
             doubts = _smearing_doubts(built, target, effects.baseline, outside, at_stake)
-        lacking = rests_on_cluster_effects(self._fit, [each.average.gradient for each in listed])
+        lacking = rests_on_cluster_effects(self._predicting, [each.average.gradient for each in listed])
         if lacking.any():
             names = checks.listing(np.array([each.name for each in listed])[lacking], 3)
             doubts["errors"] = _NO_ERRORS.format(f"The effects of {names}")

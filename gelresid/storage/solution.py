@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gelresid.data.serial import Smoothing
-from gelresid.estimation import conditioning
+from gelresid.estimation import conditioning, coordinates
 from gelresid.estimation.carriers import Carrier, CressieRead
 from gelresid.estimation.fit import Convergence, Fit, Minimum
 from gelresid.estimation.method import Method
@@ -46,6 +46,13 @@ def _region(parameters: Parameters, saved: dict[str, Any]) -> Region:
     return Region(parameters, Hypothesis(matrix, values), bounds, curves)
 
 
+def _centred(fit: Fit) -> list[Any] | None:
+    """Give the estimate and any first step with their intercepts measured from their origins."""
+    parameters = fit.problem.parameters
+    points = (fit.params, fit.params if fit.first_step is None else fit.first_step)
+    return [parameters.basis @ point for point in points] if parameters.origins else None
+
+
 def describe_solution(fit: Fit) -> dict[str, Any]:
     """Give all that is saved of a fit."""
     problem, carrier = fit.problem, fit.method.carrier
@@ -68,7 +75,8 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "value": fit.value,
         "convergence": asdict(fit.convergence),
         "held": fit.held,
-        "first_step": None if fit.first_step is None else problem.parameters.basis @ fit.first_step,
+        "first_step": None if fit.first_step is None else problem.parameters.to_user(fit.first_step),
+        "centred": _centred(fit),
         "two_stage": fit.two_stage,
         "jackknife": fit.jackknife,
         "notes": fit.notes,
@@ -86,7 +94,11 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
     parameters, problem = built.problem.parameters, built.problem
     if saved["names"] != parameters.names:
         raise ValueError("its parameters do not match its formula")
-    params = parameters.to_solver(saved["estimates"])
+    region, (point, first_step) = _region(parameters, saved), (saved["estimates"], saved["first_step"])
+    if saved.get("centred"):
+        problem, (point, first) = coordinates.centred(problem, region), saved["centred"]
+        first_step = None if first_step is None else first
+    params = parameters.to_solver(point)
     if block := quantile_of(problem):
         problem = with_first(problem, block.at_bandwidth(*saved["quantile"]))
     problem = conditioning.rebased(
@@ -102,14 +114,14 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
     return Fit(
         problem,
         Method(carrier=carrier, **saved["method"]),
-        _region(parameters, saved).anchored(params),
+        region.anchored(params),
         params,
         saved["estimates"],
         np.linalg.solve(problem.basis.T, saved["multipliers"]),
         saved["value"],
         _convergence(saved["convergence"]),
         saved["held"],
-        None if saved["first_step"] is None else parameters.to_solver(saved["first_step"]),
+        None if first_step is None else parameters.to_solver(first_step),
         saved["two_stage"],
         saved["notes"],
         jackknife=saved.get("jackknife"),

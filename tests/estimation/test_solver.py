@@ -40,12 +40,12 @@ def test_gradient_and_hessian_are_exact(method, adjust):
     formula, extra = "y ~ exp(linear(x)) + c*sin(x) | poly(x, 3)", ["resid^3"]
     model = GELModel(formula, count_sample(0), params={"c": 0}, extra_moments=extra)
     fit = model.fit(method, adjust=adjust and method != "gmm")._fit
-    centre, criterion = fit.params + 0.01, fit.criterion
-    local = criterion.expand(criterion.evaluate(centre, accuracy=1e-25))
+    centre, objective = fit.params + 0.01, fit.objective
+    local = objective.at(centre).derivatives
     for i, step in enumerate(1e-5 * np.eye(3)):
-        up, down = (criterion.evaluate(centre + s, accuracy=1e-25) for s in (step, -step))
+        up, down = objective.at(centre + step), objective.at(centre - step)
         assert (up.value - down.value) / 2e-5 == pytest.approx(local.gradient[i], rel=1e-5)
-        change = criterion.expand(up).gradient - criterion.expand(down).gradient
+        change = up.derivatives.gradient - down.derivatives.gradient
         assert_allclose(change / 2e-5, local.hessian[i], rtol=1e-5)
 
 
