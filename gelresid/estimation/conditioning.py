@@ -1,6 +1,7 @@
 """Preparation of the moments at a preliminary estimate: their basis, and their rank."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
-_DRIFTED = 1e-6
+# Least eigenvalues of the moments' correlations, at which they are whitened, and whitened anew.
+_COLLINEAR, _DRIFTED = 1e-4, 1e-6
 
 
 def _row_values(problem: Problem, params: FloatArray) -> FloatArray:
@@ -23,7 +25,7 @@ def _row_values(problem: Problem, params: FloatArray) -> FloatArray:
 
 
 def rebased(problem: Problem, params: FloatArray, kept: Sequence[int]) -> Problem:
-    """Keep some moments, and orthonormalise them at given parameters."""
+    """Keep some moments, and give them one size at some parameters; collinear ones are whitened."""
     if problem.instrumental or not problem.names:
         return problem
     if len(kept) < len(problem.names):
@@ -31,6 +33,12 @@ def rebased(problem: Problem, params: FloatArray, kept: Sequence[int]) -> Proble
     whitening = linalg.whiten(_row_values(problem, params), problem.sampling.row_weights)
     if whitening.dependent:
         return problem
+    factor = linalg.invert_lower(whitening.basis)
+    scaled, sizes = linalg.unit_diagonal(factor @ factor.T)
+    if np.linalg.eigvalsh(scaled)[0] > _COLLINEAR:
+        # Moments that are mixed lose digits when the parameters change their relative sizes.
+        mixing = np.eye(len(sizes)) if problem.mixing is None else problem.mixing
+        return replace(problem, basis=problem.basis / sizes[:, None], mixing=mixing / sizes[:, None])
     return problem.keeping(range(len(problem.names)), whitening.basis @ problem.basis)
 
 
@@ -61,10 +69,11 @@ def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Findi
 
 
 def has_drifted(problem: Problem, omega: FloatArray) -> bool:
-    """Tell whether moments that were orthonormal at the start now nearly repeat each other."""
+    """Tell whether moments that were prepared at the start now differ in size, or are collinear."""
     if problem.mixing is None or not np.isfinite(omega).all():
         return False
-    return bool(np.linalg.eigvalsh(linalg.unit_diagonal(omega)[0])[0] < _DRIFTED)
+    scaled, sizes = linalg.unit_diagonal(omega)
+    return bool(min(np.linalg.eigvalsh(scaled)[0], (sizes.min() / sizes.max()) ** 2) < _DRIFTED)
 
 
 def require_full_rank(problem: Problem, omega: FloatArray) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 from gelresid.estimation.objectives import summed
 from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
-from gelresid.moments.blocks import Instrumented
+from gelresid.moments.blocks import Instrumented, Positions
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.samples import Samples
 from gelresid.moments.stages import Stage
 from gelresid.numerics import batches, linalg
-from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 
 
 def linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArray:
@@ -94,13 +94,21 @@ def separate(problem: Problem, region: Region, params: FloatArray) -> tuple[list
     Both lists are empty if the model is not separable in this way.
     """
     outer, linear = set[int](), set[int]()
-    for block in problem.parts:
-        curved = block.curved(params)
-        if block.positions - curved and (block.instrumental or not outer):
+    for block in [block for block in problem.parts if block.instrumental] or problem.parts:
+        if block.positions - (curved := block.curved(params)):
             outer, linear = outer | curved, linear | (block.positions - curved)
     linear -= outer | set(region.fixed)
     outer -= set(region.fixed)
     return (sorted(outer), sorted(linear)) if outer and linear else ([], [])
+
+
+def _linear_moments(problem: Problem, moving: Positions) -> BoolArray:
+    """Mark the moments that are linear in some parameters, or all if none is known to be."""
+    curved = [bool(block.nonlinear(moving)) for block in problem.parts]
+    marked = np.repeat(curved, [block.width for block in problem.parts])
+    if problem.mixing is not None:
+        marked = np.abs(problem.mixing) @ marked > 0
+    return ~marked | marked.all()
 
 
 def solve_linear_each(
@@ -123,12 +131,14 @@ def solve_linear_each(
         [i for i in range(params.shape[1]) if i not in moving]
     )
 
+    rows = _linear_moments(problem, frozenset(moving))
+
     def terms(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, ...]:
         slopes, total = units.jacobian(counts) @ free, units.total(counts)
         if problem.instrumental:
             return slopes, total
         sizes = linalg.unit_diagonal(units.cross(counts))[1]
-        return slopes / sizes[..., None], total / sizes
+        return (slopes / sizes[..., None])[..., rows, :], (total / sizes)[..., rows]
 
     for _ in range((1 if problem.instrumental else 2) if free.size else 0):
         try:

@@ -33,8 +33,10 @@ _ROUNDING = 1e-5
 _FORCING = 0.1
 # A linear model starts without multipliers if their decrement is under this share of the units.
 _NEARLY_QUADRATIC = 0.02
-# The straight steps before variable projection, and the tolerances of its two levels.
-_STRAIGHT_STEPS, _OUTER_TOL, _INNER_TOL = 12, 1e-3, 1e-6
+# The tolerances of the two levels of variable projection, and the shortest step in each.
+_OUTER_TOL, _INNER_TOL, _SHORT = 1e-3, 1e-6, 1e-2
+#: The straight steps that come before it.
+STRAIGHT_STEPS = 12
 
 # Fills in new runs, given each one's accuracy and ceiling, and the runs that they step from.
 _Evaluate = Callable[[Runs, FloatArray, FloatArray, Runs], None]
@@ -64,6 +66,7 @@ def _newton(
     maxiter: int,
     tol: float,
     held: Sequence[int] = (),
+    shortest: float = _SHORTEST,
 ) -> None:
     """Continue the unfinished runs until each stops or has taken ``maxiter`` steps in all."""
     rows = np.flatnonzero(runs.status == UNFINISHED)
@@ -75,7 +78,7 @@ def _newton(
         distance, exact = here.distance, here.error <= wanted
         arrived = (distance <= tol) | ((previous / 2 <= distance) & (distance <= _ROUNDING))
         spent = here.iterations >= maxiter
-        stalled = ~(distance < np.inf) | (cut < _SHORTEST) | (here.status == INFEASIBLE)
+        stalled = ~(distance < np.inf) | (cut < shortest) | (here.status == INFEASIBLE)
         if (done := stalled | (exact & (arrived | spent))).any():
             status = np.where(arrived & exact, CONVERGED, np.where(stalled, STALLED, UNFINISHED))
             here.status = np.where(here.feasible, status, INFEASIBLE)
@@ -135,7 +138,7 @@ def _evaluate_concentrated(
     params = np.where(unbound & (here.params != 0), here.params * growth, trial.params)
     params = solve_linear_each(objective.samples, region, params, trial.owners, outer)
     inner = _started(objective, region, params, trial.owners, None, 1.0)
-    _newton(partial(_evaluate, objective), region, inner, _STRAIGHT_STEPS, _INNER_TOL, outer)
+    _newton(partial(_evaluate, objective), region, inner, STRAIGHT_STEPS, _INNER_TOL, outer, _SHORT)
     # The metric is the Hessian itself, with a floor where the concentrated criterion is straight.
     pull = inner.hessian @ free
     inner.information = pull @ linalg.invert(free.T @ pull) @ pull.swapaxes(1, 2)
@@ -154,7 +157,7 @@ def _concentrate(objective: Objective, region: Region, runs: Runs, maxiter: int)
     evaluate = partial(_evaluate_concentrated, objective, region, outer)
     before, slow = runs[rows], runs[rows]
     evaluate(slow, before.error, before.value, before)
-    _newton(evaluate, region, slow, maxiter, _OUTER_TOL)
+    _newton(evaluate, region, slow, maxiter, _OUTER_TOL, (), _SHORT)
     if (lower := slow.feasible & (slow.value <= before.value + before.error)).any():
         slow = slow[lower]
         again = _started(objective, region, slow.params, slow.owners, slow.multipliers, 0.0)
@@ -169,12 +172,13 @@ def _started(
     owners: IntArray,
     guesses: FloatArray | None,
     accuracy: float,
+    ceiling: FloatArray | float = np.inf,
 ) -> Runs:
     runs = Runs.at(starts.copy(), owners.copy(), len(objective.problem.names), len(region.bounds))
     if guesses is not None:
         runs.multipliers[:] = guesses
     ones = np.ones(len(runs))
-    objective.evaluate(runs, max(accuracy, EXACT) * ones, np.inf * ones)
+    objective.evaluate(runs, max(accuracy, EXACT) * ones, ceiling * ones)
     return runs
 
 
@@ -187,10 +191,12 @@ def minimise(
     maxiter: int,
     tol: float,
     guesses: FloatArray | None = None,
+    ceiling: FloatArray | float = np.inf,
 ) -> Runs:
     """Descend from each start, in the sample that owns it, to within ``tol`` standard errors.
 
-    The starts need not meet nonlinear constraints. ``guesses`` are of the multipliers there.
+    The starts need not meet nonlinear constraints. ``guesses`` are of the multipliers there. A
+    start whose criterion is above its ``ceiling`` counts as infeasible.
     """
     problem = objective.problem
     if region.curves:
@@ -198,10 +204,10 @@ def minimise(
         starts = np.array([surface.landed(own, region, start) for own, start in pairs])
     accuracy = _NEARLY_QUADRATIC * problem.sampling.size if problem.straight else _FORCING
     accuracy *= bool(region.n_free and maxiter)
-    runs = _started(objective, region, starts, owners, guesses, accuracy)
+    runs = _started(objective, region, starts, owners, guesses, accuracy, ceiling)
     newton = partial(_newton, partial(_evaluate, objective), region, runs)
-    if maxiter > _STRAIGHT_STEPS and not problem.straight:
-        newton(_STRAIGHT_STEPS, tol)
+    if maxiter > STRAIGHT_STEPS and not problem.straight:
+        newton(STRAIGHT_STEPS, tol)
         _concentrate(objective, region, runs, maxiter)
     newton(maxiter, tol)
     return runs

@@ -20,7 +20,7 @@ from gelresid.estimation.feasibility import enter_hull
 from gelresid.estimation.further_starts import RandomStarts, Starts
 from gelresid.estimation.linear_parameters import separate
 from gelresid.estimation.method import Method
-from gelresid.estimation.minimise import minimise
+from gelresid.estimation.minimise import STRAIGHT_STEPS, minimise
 from gelresid.estimation.objectives import GELObjective, GMMObjective, Objective
 from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
@@ -39,6 +39,8 @@ SHALLOW, LEVEL = 0.5, 1e-4
 _FEW_UNITS, _FEW_FOR_CUE = 12, 40
 # Further starts mostly return to a known minimum, so they stop this many standard errors short.
 _ROUGH = 0.05
+# Margins in the criterion, which is half the likelihood ratio.
+_JUST_ABOVE, _FAR_ABOVE = 0.5, 15.0
 # The estimates under random weights from which a sample with no feasible point starts last.
 _LAST_STARTS = 12
 
@@ -146,6 +148,7 @@ class _Search:
         self.objective, self.region, self.method = objective, region, method
         self.problem, self.natural = objective.problem, natural
         self.best, self.runs, self.remote = first, [first], [np.zeros(len(first), bool)]
+        self.scanned = False
 
     def each(
         self, rows: IntArray, starts: Callable[[Problem, int], Iterator[FloatArray]]
@@ -170,13 +173,32 @@ class _Search:
         far = best.converged & runs.feasible & ~(distance < REMOTE)
         return far & ~(runs.converged & (gain > DECISIVE))
 
+    def _screened(self, starts: Starts, method: Method) -> Runs:
+        """Minimise beside known minima, and give up the runs that stay well above them.
+
+        A run may take twice the steps that its sample's best took. Once a linear model has been
+        scanned, one that starts far above that is not made at all.
+        """
+        objective, region, best = self.objective, self.region, self.best[starts[1]]
+        steps = min(max(STRAIGHT_STEPS, 2 * int(np.median(best.iterations))), method.maxiter)
+        unit = self.problem.sampling.overlap * best.scale
+        ceiling = best.value + _FAR_ABOVE * unit if self.scanned else np.inf
+        runs = minimise(objective, region, *starts, steps, method.tol, None, ceiling)
+        promising = runs.feasible & ~runs.converged & (runs.value < best.value + _JUST_ABOVE * unit)
+        if promising.any():
+            runs[promising] = finish(objective, region, runs[promising], method.maxiter, method.tol)
+        return runs
+
     def run(self, starts: Starts, trusted: bool = False, rescue: bool = False) -> None:
         """Minimise from more starts, and keep what beats the best; ``trusted`` is never remote."""
         if not len(starts[1]):
             return
         objective, region, method = self.objective, self.region, self.method
         rough = replace(method, tol=max(method.tol, _ROUGH))
-        runs = local_search(objective, region, starts, rough, None, rescue)
+        if rescue or not self.best.converged[starts[1]].all():
+            runs = local_search(objective, region, starts, rough, None, rescue)
+        else:
+            runs = self._screened(starts, rough)
         waiting, self.best = runs.feasible, self.best[np.arange(len(self.best))]
         while True:
             best = self.best[runs.owners]
@@ -198,7 +220,8 @@ class _Search:
     def centres(self, rows: IntArray, always: bool = False) -> Runs:
         """Give the best minima, and CUE at the natural start of the samples that have none."""
         best = self.best[rows]
-        lacking = rows if always else rows[~best.converged]
+        if not len(lacking := rows if always else rows[~best.converged]):
+            return best
         cue = GELObjective(self.objective.samples, CUE)
         natural = minimise(cue, self.region, self.natural[lacking], lacking, 0, 1.0)
         return Runs.joined([best[best.converged], natural[natural.feasible]])
@@ -225,6 +248,7 @@ class _Search:
 
         def minima(own: Problem, row: int) -> Iterator[FloatArray]:
             if row not in covered and (cue := concentrated_cue(own, region, self.natural[row])):
+                self.scanned = True
                 yield from cue.minima(self.best.params[row], nearest=large and rejected[row])
                 if settled[row] and effort == Effort.FULL:
                     covered.append(row)

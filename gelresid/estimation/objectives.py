@@ -67,6 +67,7 @@ class Objective(ABC):
         self.samples = data if isinstance(data, Samples) else Samples(data)
         self.problem = self.samples.problem
         self._latest: tuple[int, Point] | None = None
+        self._second_order: dict[int, SecondOrder] = {}
 
     def units(self, params: FloatArray, owners: Any = 0) -> tuple[Evaluated, FloatArray | None]:
         """Evaluate the moments of every unit, in one sample or in some, and count the units."""
@@ -92,6 +93,7 @@ class Objective(ABC):
             if exact and point.solved and np.array_equal(point.params, params):
                 return point
         guess = np.zeros(len(self.problem.names)) if guess is None else guess
+        self._second_order.clear()
         point = self.solve(params, owner, guess, EXACT, np.inf)
         return point if point.solved else None
 
@@ -145,7 +147,6 @@ class GELObjective(Objective):
     def __init__(self, data: Problem | Samples, carrier: Carrier, adjustment: float = 0.0) -> None:
         super().__init__(data)
         self.carrier, self.adjustment = carrier, adjustment
-        self._second_order: dict[int, SecondOrder] = {}
 
     def units(self, params: FloatArray, owners: Any = 0) -> tuple[Evaluated, FloatArray | None]:
         units, counts = super().units(params, owners)
@@ -197,6 +198,7 @@ class ETELObjective(GELObjective):
         self, params: FloatArray, owners: Any, guess: FloatArray, accuracy: Any, ceiling: Any
     ) -> Point:
         # This value is not stationary in the multipliers, so they are solved for more closely.
+        self._second_order.clear()
         tilted = super().solve(params, owners, guess, np.minimum(accuracy, 1e-2) ** 2, np.inf)
         counts, v = tilted.frequencies, tilted.units.project(tilted.multipliers)
         size = counts.sum(axis=-1)

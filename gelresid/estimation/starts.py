@@ -8,9 +8,9 @@ from scipy import special
 
 from gelresid.estimation.carriers import EL
 from gelresid.estimation.linear_parameters import (
-    least_squares,
-    linearise,
+    separate,
     solve_linear,
+    solve_linear_each,
     solve_stage,
 )
 from gelresid.estimation.minimise import minimise_one
@@ -19,7 +19,7 @@ from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import GELError
 from gelresid.moments.problem import Problem
-from gelresid.moments.stages import Stage
+from gelresid.moments.samples import Samples
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -162,26 +162,6 @@ def _blockwise(problem: Problem, region: Region, params: FloatArray) -> FloatArr
     return _approach(problem, region, params, range(len(params)))
 
 
-def _with_curved_held(problem: Problem, region: Region, params: FloatArray) -> FloatArray | None:
-    """Solve for the parameters that the first block is linear in; None unless that comes close.
-
-    GMM can drive the others to wherever they shrink the moments, which depends on the data's units.
-    """
-    block = problem.parts[0]
-    curved = block.curved(params)
-    if not curved or not (moving := block.positions.difference(curved, problem.linear)):
-        return None
-    stage = Stage((block,), block.positions, moving)
-    for _ in range(2):
-        terms = linearise(stage, params, problem.sampling.base_probs)
-        if not np.isfinite(terms).all():
-            return None
-        held = [i for i in range(len(params)) if i in curved or i not in block.positions]
-        params = least_squares(terms, region, params, held)
-    close = _is_close(problem, cue_statistic(problem, params), region.n_free)
-    return params if close and _is_feasible(problem, params) else None
-
-
 def starts_from(
     problem: Problem, region: Region, origin: FloatArray, held: Collection[int] = ()
 ) -> list[FloatArray]:
@@ -201,15 +181,24 @@ def starts_from(
         starts.append(solve_linear(problem, region, origin))
     if problem.straight:
         return starts
-    if (partial := _with_curved_held(problem, region, starts[-1])) is not None:
-        return [partial, *starts]
+    base = starts[-1]
+    if outer := separate(problem, region, base)[0]:
+        # GMM can drive the nonlinear parameters to wherever they shrink the moments, so the others
+        # are first brought to the data's units.
+        setting = (Samples(problem), region, base[None], np.arange(1), outer)
+        projected = solve_linear_each(*setting)[0]
+        lower = cue_statistic(problem, projected)
+        if _is_close(problem, lower, region.n_free) and _is_feasible(problem, projected):
+            return [projected, *starts]
+        if lower < statistic * (1 - 1e-9):
+            base, statistic, starts = projected, lower, [projected, *starts]
     if usable:
         # A rejected model can have several minima, so a usable start keeps its neighbourhood.
-        run = fixed_weight_run(problem, region, starts[-1], 1e-3)
-        found = run.params if run is not None and run.converged else starts[-1]
+        run = fixed_weight_run(problem, region, base, 1e-3)
+        found = run.params if run is not None and run.converged else base
     else:
-        found = _blockwise(problem, region, starts[-1])
-    if found is starts[-1] or cue_statistic(problem, found) > statistic:
+        found = _blockwise(problem, region, base)
+    if found is base or cue_statistic(problem, found) > statistic:
         return starts
     return [found, *starts]
 

@@ -117,7 +117,10 @@ def _distinct_minima(
     runs, remote = Runs.joined([result.best, result.runs]), np.append(False, result.remote)
     rough = _groups(problem, runs)
     ends, counts = runs[list(rough)], np.array([len(rows) for rows in rough.values()])
-    ends[1:] = finish(objective, region, ends[1:], ends.iterations.max() + 10, 1e-6)
+    if len(ends) > 1:
+        # From a rough end a true minimum is reached in a few steps, and a run that is leaving is not.
+        ends.iterations[:] = 0
+        ends[1:] = finish(objective, region, ends[1:], 6, 1e-6)
     found = []
     for first, rows in _groups(problem, ends).items():
         end, starts = ends[first], int(counts[rows].sum())
