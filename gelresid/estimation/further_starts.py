@@ -24,9 +24,9 @@ Starts = tuple[FloatArray, IntArray]
 
 # The standard errors by which starts are moved in a nonlinear model and in a linear one, along at
 # most so many directions.
-_RADII, _LINEAR_RADII, _MOST_DIRECTIONS = (3.0, 10.0), (1.0, 3.0, 10.0, 50.0), 6
+_RADII, _LINEAR_RADII, _MOST_DIRECTIONS = (3.0, 10.0), (3.0, 10.0, 50.0), 4
 # The multiples of the nonlinear parameters' starts.
-_FACTORS = (0.03, 3.0)
+_FACTORS = (0.03, 0.3, 1.5, 3.0)
 # The logarithm of a random start's distance, in standard errors, is uniform between these.
 _NEAREST, _FARTHEST = 2.0, 2000.0
 
@@ -70,39 +70,47 @@ def _frames(region: Region, runs: Runs) -> FloatArray:
     return frames
 
 
-def _settled(objective: Objective, region: Region, starts: FloatArray, owners: IntArray) -> Starts:
-    """Bring starts within the bounds, and solve for a nonlinear model's linear parameters."""
-    finite = np.isfinite(starts).all(axis=1)
-    starts, owners = starts[finite], owners[finite]
-    if region.n_free < starts.shape[1] or region.bounds:
-        starts = np.reshape([region.enter(start) for start in starts], starts.shape)
-    if len(starts) and len(objective.problem.linear) < starts.shape[1]:
-        starts = solve_linear_each(objective.samples, region, starts, owners)
-    return starts, owners
+def _entered(region: Region, starts: Starts) -> Starts:
+    """Drop the starts that are not finite, and make the rest meet the linear restrictions."""
+    finite = np.isfinite(starts[0]).all(axis=1)
+    params = starts[0][finite]
+    if region.n_free < params.shape[1] or region.bounds:
+        params = np.reshape([region.enter(row) for row in params], params.shape)
+    return params, starts[1][finite]
+
+
+def _solved(objective: Objective, region: Region, starts: Starts) -> Starts:
+    """Do the same, and then solve for the linear parameters."""
+    params, owners = _entered(region, starts)
+    if len(params):
+        params = solve_linear_each(objective.samples, region, params, owners)
+    return params, owners
+
+
+def _around(centres: Runs, moves: FloatArray, radii: Sequence[float]) -> Starts:
+    """Go some multiples of each run's first few moves, in both directions."""
+    lengths = np.outer(radii, [1, -1]).reshape(-1, 1, 1, 1)
+    starts = centres.params[:, None] + lengths * moves[:, :_MOST_DIRECTIONS]
+    owners = np.broadcast_to(centres.owners[:, None], starts.shape[:-1])
+    return starts.reshape(-1, starts.shape[-1]), owners.ravel()
 
 
 def scattered(objective: Objective, region: Region, centres: Runs) -> Starts:
-    """Move some standard errors in each nonlinear parameter, or along the least certain axes."""
+    """Move some standard errors in each nonlinear parameter, and along the least certain axes."""
     frames, size = _frames(region, centres), centres.params.shape[1]
+    axes = frames.swapaxes(1, 2)
     curved = [i for i in range(size) if i not in objective.problem.linear and i not in region.fixed]
-    if curved:
-        moves = frames[:, curved] @ frames.swapaxes(1, 2)
-        moves /= np.linalg.norm(frames[:, curved], axis=2, keepdims=True)
-    else:
-        moves = frames.swapaxes(1, 2)
-        if region.n_free > 1:
-            diagonals = np.array([[1.0, 1.0], [1.0, -1.0]]) / np.sqrt(2) @ moves[:, :2]
-            moves = np.concatenate([moves[:, :2], diagonals, moves[:, 2:]], axis=1)
-    radii = np.outer(_RADII if curved else _LINEAR_RADII, [1, -1]).reshape(-1, 1, 1, 1)
-    starts = centres.params[:, None] + radii * moves[:, :_MOST_DIRECTIONS]
-    owners = np.broadcast_to(centres.owners[:, None], starts.shape[:-1])
-    return _settled(objective, region, starts.reshape(-1, size), owners.ravel())
+    if not curved:
+        return _entered(region, _around(centres, axes, _LINEAR_RADII))
+    moves = frames[:, curved] @ axes / np.linalg.norm(frames[:, curved], axis=2, keepdims=True)
+    own = _solved(objective, region, _around(centres, moves, _RADII))
+    return joined([own, _entered(region, _around(centres, axes, _RADII[:1]))])
 
 
 def rescaled(objective: Objective, region: Region, natural: Starts) -> Starts:
     """Try other orders of magnitude for the parameters that enter nonlinearly."""
     starts = np.concatenate([factor * natural[0] for factor in _FACTORS])
-    return _settled(objective, region, starts, np.tile(natural[1], len(_FACTORS)))
+    return _solved(objective, region, (starts, np.tile(natural[1], len(_FACTORS))))
 
 
 def reweighted(

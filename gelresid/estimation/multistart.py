@@ -17,6 +17,7 @@ from gelresid.estimation import starts as starting
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.concentrated_cue import concentrated_cue, endogenous_moves
 from gelresid.estimation.feasibility import enter_hull
+from gelresid.estimation.flatness import is_flat
 from gelresid.estimation.further_starts import RandomStarts, Starts
 from gelresid.estimation.linear_parameters import separate
 from gelresid.estimation.method import Method
@@ -36,7 +37,7 @@ LARGE = 5_000
 #: With less curvature a minimum is shallow, and with the second it may lie on a level ridge.
 SHALLOW, LEVEL = 0.5, 1e-4
 # With fewer units for each moment any fit is doubtful, and with the second a nonlinear CUE fit.
-_FEW_UNITS, _FEW_FOR_CUE = 12, 40
+_FEW_UNITS, _FEW_FOR_CUE, _SHALLOW_FOR_CUE = 12, 40, 0.7
 # Further starts mostly return to a known minimum, so they stop this many standard errors short.
 _ROUGH = 0.05
 # Margins in the criterion, which is half the likelihood ratio.
@@ -92,10 +93,11 @@ def doubtful(runs: Runs, objective: Objective, region: Region) -> Any:
     if not region.n_free or (problem.straight and isinstance(objective, GMMObjective)):
         return ~runs.converged & bool(region.n_free)
     signs = _is_rejected(runs.value, problem, region) | few_units_per_moment(problem)
-    if problem.straight:
-        signs |= runs.curvature < SHALLOW
-    elif isinstance(objective, GELObjective) and not objective.carrier.positive:
+    signs |= runs.curvature < SHALLOW
+    if not problem.straight and isinstance(objective, GELObjective) and not objective.carrier.positive:
+        # A bounded criterion has minima side by side, most of all where a parameter is flat.
         signs |= problem.sampling.effective_size < _FEW_FOR_CUE * len(problem.names)
+        signs |= (runs.curvature < _SHALLOW_FOR_CUE) | is_flat(runs, 1e-3).any(axis=-1)
     return ~runs.converged | (signs & ~runs.at_root)
 
 
@@ -217,10 +219,10 @@ class _Search:
         self.runs.append(runs)
         self.remote.append(remote)
 
-    def centres(self, rows: IntArray, always: bool = False) -> Runs:
+    def centres(self, rows: IntArray) -> Runs:
         """Give the best minima, and CUE at the natural start of the samples that have none."""
         best = self.best[rows]
-        if not len(lacking := rows if always else rows[~best.converged]):
+        if not len(lacking := rows[~best.converged]):
             return best
         cue = GELObjective(self.objective.samples, CUE)
         natural = minimise(cue, self.region, self.natural[lacking], lacking, 0, 1.0)
@@ -286,7 +288,7 @@ def _resolve_doubt(state: _Search, rows: IntArray, others: Sequence[FloatArray])
     state.run(further.joined(firsts), trusted=not problem.instrumental, rescue=True)
     if not len(rows := state.scan(rows, Effort.FULL)):
         return
-    starts = [further.scattered(objective, region, state.centres(rows, problem.straight))]
+    starts = [further.scattered(objective, region, state.centres(rows))]
     if len(problem.linear) < natural.shape[1]:
         starts.append(further.rescaled(objective, region, (natural[rows], rows)))
     state.run(further.joined(starts))
