@@ -87,6 +87,13 @@ def outcome_sample(seed, n=200):
     return pd.DataFrame({"y": np.exp(1 + x + error), "x": x, "w": rng.uniform(1, 3, n)})
 
 
+def wild_signs(seed, reps, units):
+    """Give the signs of the first few wild samples that a calibration draws from a seed."""
+    root = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+    rng = np.random.default_rng(np.random.SeedSequence(root).spawn(1)[0])
+    return np.where(rng.random((reps, units)) < 0.5, -1.0, 1.0)
+
+
 def reference_data(name):
     return pd.read_csv(Path(__file__).parent / "reference" / "data" / f"{name}.csv")
 

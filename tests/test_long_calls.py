@@ -2,26 +2,24 @@
 
 import contextlib
 import io
-import itertools
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from gelresid import GELModel
-from gelresid.estimation import saddle
-from gelresid.inference import resampling
+from gelresid import Carrier, GELModel
 from gelresid.numerics import progress
 from tests.compare import assert_close
-from tests.samples import IV, iv_sample
+from tests.samples import IV
 
+WILD = {"calibration": "bootstrap", "reps": 39, "seed": 0}
 CALLS = {
-    "starts": lambda result: result.model.fit(starts=3).params,
-    "bootstrap": lambda result: result.bootstrap(120, seed=0).params,
-    "jackknife": lambda result: result.model.fit(cov_type="jackknife").bse,
-    "nulls": lambda result: result.profile_conf_int("x", calibration="bootstrap", reps=39, seed=0),
-    "parameters": lambda result: result.profile_conf_int(),
-    "values": lambda result: result.robust_conf_set("x", test="ar").intervals,
+    "starts": lambda result, method: result.model.fit(method, starts=3).params,
+    "bootstrap": lambda result, _: result.bootstrap(120, seed=0).params,
+    "jackknife": lambda result, method: result.model.fit(method, cov_type="jackknife").bse,
+    "nulls": lambda result, _: result.profile_conf_int("x", **WILD),
+    "parameters": lambda result, _: result.profile_conf_int(),
+    "values": lambda result, _: result.robust_conf_set("x", test="ar").intervals,
 }
 
 
@@ -43,9 +41,9 @@ def drawn(stream, work):
 @pytest.mark.parametrize("label", CALLS)
 def test_one_bar_appears_once_a_call_has_run_a_while(result, label, monkeypatch):
     monkeypatch.setattr(progress, "_DELAY", np.inf)
-    assert not drawn(Terminal(), lambda: CALLS[label](result))
+    assert not drawn(Terminal(), lambda: CALLS[label](result, "el"))
     monkeypatch.setattr(progress, "_DELAY", 0.0)
-    text = drawn(Terminal(), lambda: CALLS[label](result))
+    text = drawn(Terminal(), lambda: CALLS[label](result, "el"))
     assert f"{label}:" in text
     # A second bar would go on a line of its own.
     assert "\n" not in text
@@ -70,42 +68,54 @@ def test_an_interrupted_loop_gives_up_its_bar(result, monkeypatch):
     assert "parameters:" in drawn(Terminal(), result.profile_conf_int)
 
 
-@pytest.mark.parametrize("label", CALLS)
-@pytest.mark.parametrize("passes", [1, 3])
-def test_an_interrupt_spoils_nothing(iv, result, label, passes, monkeypatch):
-    expand, count = saddle.expand, itertools.count()
+class Interruptible:
+    """Exponential tilting, which counts its evaluations and can be interrupted after some."""
 
-    def interrupted(*arguments):
-        if next(count) == passes:
+    def __init__(self):
+        self.work, self.limit = 0, np.inf
+        self.carrier = Carrier(self, self, self)
+
+    def __call__(self, v):
+        self.work += np.size(v)
+        if self.work > self.limit:
+            self.limit = np.inf
             raise KeyboardInterrupt
-        return expand(*arguments)
+        return -np.exp(v)
 
-    fresh = GELModel(IV, iv).fit()
-    monkeypatch.setattr(saddle, "expand", interrupted)
+    def cost(self, call):
+        """Give a call's output, and the number of evaluations that it took."""
+        before = self.work
+        return call(), self.work - before
+
+    def stop_after(self, work):
+        self.limit = self.work + work
+
+
+@pytest.mark.parametrize("label", CALLS)
+@pytest.mark.parametrize("share", [0.05, 0.5])
+def test_an_interrupt_spoils_nothing(iv, label, share):
+    tilting = Interruptible()
+    result, fresh = (GELModel(IV, iv).fit(tilting.carrier) for _ in range(2))
+    expected, cost = tilting.cost(lambda: CALLS[label](fresh, tilting.carrier))
+    tilting.stop_after(share * cost)
     with threadpool_limits(2):
         threads = threadpool_info()
         with pytest.raises(KeyboardInterrupt):
-            CALLS[label](result)
+            CALLS[label](result, tilting.carrier)
         assert threadpool_info() == threads
-    assert_close(CALLS[label](result), CALLS[label](fresh), 1e-12)
+    assert_close(CALLS[label](result, tilting.carrier), expected, 1e-12)
     assert result.summary().as_text() == fresh.summary().as_text()
 
 
 @pytest.mark.parametrize("seed", [0, None])
-def test_an_interrupted_bootstrap_goes_on(seed, monkeypatch):
-    result, pieces, piece = GELModel(IV, iv_sample(0)).fit(), [], resampling._piece
-
-    def interrupted(*arguments):
-        pieces.append(None if len(pieces) == 2 else piece(*arguments))
-        if pieces[-1] is None:
-            raise KeyboardInterrupt
-        return pieces[-1]
-
-    monkeypatch.setattr(resampling, "_piece", interrupted)
-    with pytest.raises(KeyboardInterrupt, match="512 of 600 are done"):
+def test_an_interrupted_bootstrap_goes_on(iv, seed):
+    tilting = Interruptible()
+    result = GELModel(IV, iv).fit(tilting.carrier)
+    whole, cost = tilting.cost(lambda: result.bootstrap(600, seed=seed).params)
+    tilting.stop_after(0.7 * cost)
+    with pytest.raises(KeyboardInterrupt, match=r"\d+ of 600 are done"):
         result.bootstrap(600, seed=seed)
-    resumed = result.bootstrap(600, seed=seed).params
-    assert len(pieces) == 4
-    assert_close(resumed[:256], pieces[0].params)
-    again = result.bootstrap(600, seed=seed).params
-    assert np.allclose(resumed, again) == (seed is not None)
+    resumed, rest = tilting.cost(lambda: result.bootstrap(600, seed=seed).params)
+    assert rest < 0.75 * cost
+    assert resumed.shape == whole.shape
+    assert np.allclose(resumed, whole) == (seed is not None)

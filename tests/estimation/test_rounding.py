@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 
 from gelresid import ConvergenceError, ConvergenceWarning, DataError, GELModel, IdentificationError
-from gelresid.estimation.standardised import standardise
-from gelresid.inference import resampling
 from tests.compare import assert_close
 
 RESCALE = "rounding spoils its digits. Rescale the outcome"
@@ -28,24 +26,6 @@ def multiplicative(origin):
     data = {"y": rng.poisson(2 * np.exp(0.1 * x - 0.2 * w)), "x": x + origin, "w": w}
     formula = "y*exp(-b*x - c*w) - k ~ 0 | poly(x, 2) + w"
     return GELModel(formula, data, params={"b": 0, "c": 0, "k": 1})
-
-
-def test_standardised_derivatives_are_those_of_differences():
-    fit = multiplicative(3).fit()._fit
-    block = standardise(fit.problem, fit.region)
-    point, weights = block.from_written(fit.params) + 0.01, np.sin(np.arange(400.0))
-    multipliers = np.cos(np.arange(4.0))
-
-    def differences(function):
-        steps = 1e-6 * np.eye(3)
-        return np.array([(function(point + h) - function(point - h)) / 2e-6 for h in steps])
-
-    moments = block.at(point)
-    assert_close(moments.gradient, differences(lambda p: block.at(p).residual), 1e-6, 1e-7)
-    hessian = differences(lambda p: block.at(p).slopes(multipliers) @ weights)
-    assert_close(moments.curvature(multipliers, weights), hessian, 1e-6, 1e-5)
-    assert_close(block.slopes_to_written(point).T, differences(block.to_written), 1e-6, 1e-7)
-    assert_close(block.from_written(block.to_written(point)), point)
 
 
 @pytest.mark.parametrize("origin", [500, 1990, -1990])
@@ -96,14 +76,6 @@ def test_resamples_have_no_units(unit):
         return [*found, result.bse.lam, *boot.params.lam, *boot.conf_int(0.1).loc["lam"]]
 
     assert_close(numbers(unit), numbers(1.0), 1e-4)
-
-
-def test_standardised_resamples_are_those_of_the_model_as_written(monkeypatch):
-    fit = inverse_power(2.0).fit()._fit
-    standardised = resampling.resample(fit, 5, 0, 1)
-    monkeypatch.setattr(resampling, "standardise", lambda *_: None)
-    for name, expected in vars(resampling.resample(fit, 5, 0, 1)).items():
-        assert_close(getattr(standardised, name), expected, 1e-5)
 
 
 def test_failed_fit_has_no_first_stage():

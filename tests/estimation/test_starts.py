@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
-from gelresid.estimation.search import attempt
 from tests.compare import assert_close, assert_same_fit
 from tests.samples import IV, iv_sample, skewed_sample
 
@@ -135,11 +134,10 @@ def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estim
 
 
 @pytest.mark.parametrize("seed", [20, 41, 51])
-def test_one_run_finds_the_hull_where_cue_and_adjusted_el_do_not(seed):
-    fit = GELModel(IV, iv_sample(seed, 10)).fit()._fit
-    start = GELModel(IV, iv_sample(seed, 10)).fit("cue")._fit.params + [30, -30]
-    with np.errstate(all="ignore"):
-        run = attempt(fit.criterion, fit.region, start, fit.method)
-    probs = run.point.inner.weights.tilt
+def test_hull_is_found_from_afar_where_cue_and_adjusted_el_do_not_find_it(seed):
+    data = iv_sample(seed, 10)
+    model = GELModel(IV, data)
+    result = model.fit(start_params=model.fit("cue").params + [30, -30])
+    probs, z = result.implied_probs, data[["z1", "z2", "z3"]].assign(one=1)
     assert probs.min() > 0
-    assert_allclose(run.point.units.total(probs / probs.sum()), 0, atol=1e-7)
+    assert_close((probs * result.resid) @ z, 0, atol=1e-7)

@@ -5,7 +5,7 @@ import pytest
 
 from gelresid import GELModel
 from tests.compare import assert_close
-from tests.studies.boundary import model
+from tests.studies.boundary import at_zero, model, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:The moments are flat")
 
@@ -13,9 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The moments are flat")
 @pytest.fixture(params=[1.0, 1000.0])
 def fits(request):
     """Give a fit at zero, and one at the same point of the model in the square of theta."""
-    data = next(
-        m for m in (model(seed, 100, 0.0) for seed in range(9)) if m.fit()._fit.flat
-    )._built.data
+    data = next(sample(seed, 100, 0.0) for seed in range(9) if at_zero(model(seed, 100, 0.0).fit()))
     data = data.assign(y=data.y * request.param)
     start = {"theta": 0.1 / request.param}
     return GELModel("asinh(theta*y)/theta ~ x | poly(x, 4)", data, params=start).fit(), data
@@ -37,7 +35,7 @@ def test_overidentification_counts_the_parameter_as_unspent(fits):
 
 
 def test_calibrated_interval_is_symmetric_and_ends_where_the_test_turns():
-    result = next(r for r in (model(seed, 100, 0.0).fit() for seed in range(9)) if r._fit.flat)
+    result = next(r for r in (model(seed, 100, 0.0).fit() for seed in range(9)) if at_zero(r))
     options = {"calibration": "bootstrap", "reps": 19, "seed": 0}
     low, high = result.profile_conf_int("theta", 0.1, **options).iloc[0]
     assert low == pytest.approx(-high, rel=1e-3)

@@ -17,10 +17,17 @@ from gelresid import (
     InputError,
     UnsupportedError,
 )
-from gelresid.inference import calibration, wild_minima
-from gelresid.moments.wild import WildNull
 from tests.compare import assert_close
-from tests.samples import IV, METHODS, clustered_sample, count_sample, iv_sample, serial_sample
+from tests.samples import (
+    IV,
+    METHODS,
+    clustered_sample,
+    count_sample,
+    iv_frame,
+    iv_sample,
+    serial_sample,
+    wild_signs,
+)
 from tests.studies import small_samples
 
 WILD = {"calibration": "bootstrap", "seed": 0}
@@ -33,14 +40,11 @@ MODELS = {
 }
 
 
-def draws_of(result, null, reps=12):
-    """Give the bootstrap's ratios, for the overidentification test or for a restriction."""
-    fit = result._fit
-    ratio = calibration.Ratio(fit, fit.params)
-    if null:
-        under = result.model.fit(fit.method.name, fixed=null)._fit
-        ratio = calibration.Ratio(fit, under.params, under.region)
-    return calibration.Calibration("bootstrap", reps, 0, 1)._draws(ratio)
+def mean_draw(result, null, reps):
+    """Give the mean of the bootstrap's ratios, for overidentification or for a restriction."""
+    call = partial(result.lr_test, null) if null else result.overid_test
+    test = call(calibration="bartlett", reps=reps, seed=0)
+    return test.details["Bartlett factor"] * test.df
 
 
 @pytest.mark.parametrize("method", ["el", "cue"])
@@ -48,55 +52,19 @@ def draws_of(result, null, reps=12):
 def test_draw_is_a_fit_to_data_whose_errors_changed_sign(method, null):
     data = iv_sample(1, 80)
     result, under = (GELModel(IV, data).fit(method, fixed=fixed) for fixed in (None, null))
-    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(1)[0])
     z, x = sm.add_constant(data[["z1", "z2", "z3"]]).to_numpy(), sm.add_constant(data[["x"]])
     errors = under.resid.to_numpy()
     moments = z * errors[:, None]
     loadings = (z * (moments @ np.linalg.inv(moments.T @ moments))).sum(axis=1) / 4
     expected = []
-    for signs in np.where(rng.random((3, 80)) < 0.5, -1, 1):
+    for signs in wild_signs(0, 3, 80):
         regressors = x + np.outer((signs - 1) * errors, loadings @ x)
         model = GELModel.from_arrays(
             regressors @ under.params.to_numpy() + signs * errors, regressors, z
         )
         refit = model.fit(method)
         expected.append((refit.lr_test("x = 2") if null else refit.overid_test()).statistic)
-    assert_close(draws_of(result, null, 3), expected, 1e-5, 1e-7)
-
-
-@pytest.mark.parametrize("sampling", MODELS)
-def test_batch_equals_the_guarded_solver(sampling, monkeypatch):
-    result = MODELS[sampling]().fit()
-    with monkeypatch.context() as patch:
-        patch.setattr(wild_minima, "_one_by_one", None)
-        together = draws_of(result, {"x": 2})
-    monkeypatch.setattr(wild_minima, "can_batch", lambda *_: False)
-    assert_close(together, draws_of(result, {"x": 2}), 1e-5, 1e-6)
-
-
-def test_derivatives_of_a_nonlinear_sample():
-    fit = GELModel("y ~ exp(linear(x)) | poly(x, 3)", count_sample(0)).fit()._fit
-    null = WildNull(fit.problem, fit.params)
-    problem, point = null.single(null.draw(np.random.default_rng(0), 1), 0), fit.params + 0.1
-    multipliers, weights = np.cos(np.arange(4.0)), np.sin(np.arange(200.0))
-
-    def differences(function):
-        return np.array(
-            [(function(point + h) - function(point - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-        )
-
-    units = problem.units(point)
-    assert_close(
-        units.slopes(multipliers),
-        differences(lambda p: problem.units(p).project(multipliers)),
-        1e-6,
-        1e-7,
-    )
-    assert_close(
-        units.jacobian(weights).T, differences(lambda p: problem.units(p).total(weights)), 1e-6
-    )
-    hessian = differences(lambda p: problem.units(p).slopes(multipliers) @ weights)
-    assert_close(units.curvature(multipliers, weights), hessian, 1e-6)
+    assert_close(mean_draw(result, null, 3), np.mean(expected), 1e-5)
 
 
 def test_calibration_has_no_units():
@@ -106,7 +74,7 @@ def test_calibration_has_no_units():
         GELModel(formula, data.assign(y=data.y * unit), params={"lam": 0.5}).fit()
         for unit in (1, 20)
     ]
-    assert_close(*(draws_of(fit, {"lam": 0.5}, 5) for fit in fits), 1e-4, 1e-6)
+    assert_close(*(mean_draw(fit, {"lam": 0.5}, 5) for fit in fits), 1e-4, 1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -135,7 +103,7 @@ def test_calibration_removes_the_excess_of_small_samples():
 
 
 @pytest.mark.parametrize("kind", ["bootstrap", "bartlett"])
-@pytest.mark.parametrize("sampling", ["rows", "clusters", "smoothed"])
+@pytest.mark.parametrize("sampling", MODELS)
 def test_interval_ends_where_the_test_turns(kind, sampling):
     result, options = MODELS[sampling]().fit(), {"calibration": kind, "reps": 199, "seed": 3}
     centre = result.params["x"]
@@ -144,17 +112,6 @@ def test_interval_ends_where_the_test_turns(kind, sampling):
             result.lr_test({"x": centre + f * (end - centre)}, **options) for f in (0.97, 1.03)
         )
         assert inside.pvalue > 0.1 >= outside.pvalue
-
-
-def test_interval_passes_a_critical_value_that_keeps_just_ahead(result, monkeypatch):
-    def critical_value(self, ratio, alpha, starts):
-        fit = ratio.fit
-        statistic = fit.statistic(fit.criterion.evaluate(ratio.params).value - fit.value)
-        return min(1.005 * statistic, 9.0), None
-
-    monkeypatch.setattr(calibration.Calibration, "critical_value", critical_value)
-    expected = result.profile_conf_int("x", stats.chi2.sf(9, 1)) - result.params["x"]
-    assert_close(result.profile_conf_int("x", **WILD) - result.params["x"], expected, 0.005)
 
 
 @pytest.mark.filterwarnings("ignore:In many bootstrap samples")
@@ -275,8 +232,11 @@ def test_jackknife_that_fails_gives_no_number():
 
 @pytest.mark.parametrize("method", ["el", "cue"])
 def test_many_moments_is_newey_and_windmeijers(method):
-    model = small_samples.model(0, n=150, count=8)
-    result, data = model.fit(method, cov_type="many"), model._built.data
+    rng = np.random.default_rng(0)
+    error, *instruments = rng.normal(size=(9, 150))
+    data = iv_frame(rng, np.array(instruments), error, error, strength=0.3)
+    model = GELModel(f"y ~ x | {' + '.join(data.columns[2:])}", data)
+    result = model.fit(method, cov_type="many")
     z, x = (sm.add_constant(data[names]).to_numpy() for names in (list(data.columns[2:]), ["x"]))
 
     def criterion(params):

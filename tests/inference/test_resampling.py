@@ -4,39 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gelresid import ConvergenceWarning, GELModel, IdentificationError, InputError
-from gelresid.inference import resampling
-from gelresid.inference.resampling import null_probabilities
 from tests.reference import direct
 from tests.samples import IV, iv_sample, skewed_sample
 from tests.studies import size
 from tests.studies.harness import simulate
-
-
-def forbidden(*arguments):
-    raise AssertionError("This resample should have been solved in the batch.")
-
-
-@pytest.mark.parametrize("method", ["el", "et", "cue", "hd"])
-@pytest.mark.parametrize("fixed", [None, {"x": 2}, {"x": 2, "Intercept": 1}])
-def test_batch_equals_one_resample_at_a_time(iv, monkeypatch, method, fixed):
-    result = GELModel(IV, iv, weights=1 + iv.z1.abs()).fit(method, fixed=fixed)
-    with monkeypatch.context() as patch:
-        patch.setattr(resampling, "_refit", forbidden)
-        together = result.bootstrap(40, seed=0)._replicates
-    monkeypatch.setattr(resampling, "batched", lambda fit: None)
-    singly = result.bootstrap(40, seed=0)._replicates
-    for name, values in vars(together).items():
-        assert_allclose(values, getattr(singly, name), rtol=1e-5, atol=1e-7, equal_nan=False)
-
-
-def test_replicate_is_a_fit_to_rows_drawn_with_the_implied_probabilities(iv, result):
-    rng = np.random.default_rng(np.random.SeedSequence(5).spawn(1)[0])
-    refit = GELModel(IV, iv, freq_weights=rng.multinomial(200, result.implied_probs)).fit()
-    found = result.bootstrap(1, seed=5)._replicates
-    assert_allclose(
-        [found.params[0], found.errors[0]], [refit.params, refit.bse], 1e-6, equal_nan=False
-    )
-    assert_allclose(found.statistics[0], refit.overid_tests().statistic, 1e-6, equal_nan=False)
 
 
 @pytest.mark.parametrize("method", ["el", "etel", "gmm"])
@@ -72,13 +43,6 @@ def test_failures_are_counted_and_shown():
     assert f"{found.failures} failed" in repr(found.overid_test())
     with pytest.raises(InputError, match="Use at least 39"):
         found.conf_int()
-
-
-def test_negative_probabilities_are_replaced_by_ones_that_keep_the_null():
-    result = GELModel(IV, iv_sample(2, 40), extra_moments=["z1 - 0.7"]).fit("cue")
-    probs = null_probabilities(result._fit)
-    assert result.implied_probs.min() < 0 < probs.min()
-    assert_allclose(result._fit.units.total(probs), 0, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,11 @@
 """Size, coverage and power where chi-squared fails, and how often the summary says so."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import signal
 
 from gelresid import GELError, GELModel
-from gelresid.inference.reliability import caution
 from tests.samples import iv_frame
 from tests.studies.harness import draws, percent, show, simulate
 
@@ -56,8 +54,12 @@ OTHER_WAYS = {
 OTHERS = {name: DESIGNS[name] for name in DESIGNS if "χ²" in name or "clusters" in name}
 
 
-def _covers(fit):
-    return abs(fit.estimates[1] - 2) < 1.96 * np.sqrt(fit.covariance[1, 1])
+def _covers(result):
+    return abs(result.params["x"] - 2) < 1.96 * result.bse["x"]
+
+
+def _cautions(result):
+    return any("cannot be trusted" in note for note in result.summary().notes)
 
 
 def _rejects(test, **options):
@@ -75,7 +77,7 @@ def under_the_null(seed, design):
         result = design(FIRST_SEED + seed).fit()
     except GELError:
         return [np.nan] * 8
-    fit, slope = result._fit, partial(result.lr_test, "x = 2")
+    slope = partial(result.lr_test, "x = 2")
     if not result.converged:
         return [np.nan] * 8
     try:
@@ -83,9 +85,9 @@ def under_the_null(seed, design):
         covers = [test.statistic < 3.8415, test.pvalue > 0.05]
     except GELError:
         covers = [False, False]
-    many = replace(fit, method=replace(fit.method, cov_type="many"))
+    many = result.model.fit(cov_type="many")
     rejections = [_rejects(result.overid_test, **o) for o in ({}, {"kind": "j"}, wild)]
-    return [*rejections, _covers(fit), _covers(many), *covers, caution(fit) is not None]
+    return [*rejections, _covers(result), _covers(many), *covers, _cautions(result)]
 
 
 def with_an_invalid_instrument(seed, design):
@@ -112,14 +114,14 @@ def by_other_means(seed, design):
         slope = partial(result.lr_test, "x = 2")
         verdicts += [_rejects(result.overid_test, **options), not _rejects(slope, **options)]
     try:
-        return [*verdicts, _covers(sample.fit(cov_type="jackknife")._fit)]
+        return [*verdicts, _covers(sample.fit(cov_type="jackknife"))]
     except GELError:
         return [*verdicts, False]
 
 
 def in_a_large_sample(seed, design):
     result = design(FIRST_SEED + seed).fit()
-    return [result.overid_test().pvalue <= 0.05, caution(result._fit) is not None]
+    return [result.overid_test().pvalue <= 0.05, _cautions(result)]
 
 
 if __name__ == "__main__":
