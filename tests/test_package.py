@@ -1,6 +1,7 @@
 """The package as a whole: its imports, its data and the code in its documents."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -43,10 +44,13 @@ LAYERS = [
 ]
 
 
-def imports(path):
-    """List what a module imports when it runs, which leaves out names for annotations."""
+def imports(path, annotations=False):
+    """List what a module imports, even inside functions; by default, not for annotations alone."""
     tree = ast.parse(path.read_text("utf-8"))
-    tree.body = [n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"]
+    if not annotations:
+        tree.body = [
+            n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"
+        ]
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{name.name}".split(".") for name in node.names)
@@ -64,6 +68,32 @@ def test_imports_run_one_way(layer):
         LAYERS[: LAYERS.index(layer) + 1]
     )
     assert layer in ("expressions", "formula") or "formulaic" not in {name[0] for name in names}
+
+
+def import_graph(annotations):
+    """Map each module of the package to those of its modules that it imports."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "gelresid").rglob("*.py")
+    }
+
+    def module_of(name):
+        """Give the longest start of a dotted name that is a module."""
+        starts = (".".join(name[:length]) for length in range(len(name), 0, -1))
+        return next(start for start in starts if start in paths)
+
+    return {
+        module: {module_of(name) for name in imports(path, annotations) if name[0] == "gelresid"}
+        for module, path in paths.items()
+    }
+
+
+@pytest.mark.parametrize("annotations", [False, True], ids=["at run time", "with annotations"])
+def test_no_import_cycle(annotations):
+    try:
+        graphlib.TopologicalSorter(import_graph(annotations)).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])), pytrace=False)
 
 
 def test_import_is_light():
