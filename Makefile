@@ -4,13 +4,17 @@ BIN := $(VENV)/bin
 STUDIES := solver bias coverage bands bandwidths size size_sampling robustness small_samples boundary \
 	independence predictions model_kinds agreement far_minima bounds quantiles few_clusters
 
-.PHONY: demo test lint docs bench studies test-oldest test-install
+.PHONY: demo test test-slow lint docs bench studies test-oldest test-install
 
 demo: $(VENV)/installed-base
 	$(BIN)/python docs/demo.py build/demo.png
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+
+# What `test` leaves out, and the property tests with all their examples.
+test-slow: $(VENV)/installed-test
+	GELRESID_EXAMPLES=$${GELRESID_EXAMPLES:-1} $(BIN)/pytest -q -n auto --dist worksteal -m "slow or hypothesis"
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -26,13 +30,13 @@ bench: $(VENV)/installed-bench
 studies: $(VENV)/installed-base
 	for study in $(STUDIES); do $(BIN)/python -m tests.studies.$$study || exit; done
 
-# The tests again, with each requirement at the lowest version that setup.cfg allows.
+# The quick tests again, with each requirement at the lowest version that setup.cfg allows.
 # Later releases of the two packages named below need a later NumPy.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^install_requires/,/^$$/s/^ *\([^>]*\)>=\([^,]*\).*/\1==\2/p' setup.cfg > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e ".[test]" pyarrow==17.0.0 linearmodels==6.1
-	.venv-oldest/bin/pytest -q -n auto
+	.venv-oldest/bin/pytest -q -n auto --dist worksteal -m "not slow"
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh

@@ -1,6 +1,7 @@
 """Settings and fixtures for the tests and the docstring examples."""
 
 import os
+import re
 
 # The tests already fill the cores with processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,6 +21,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as slow the cases of a ``slow_except`` test whose ids its pattern does not match."""
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and not re.search(mark.args[0], item.callspec.id):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -1,4 +1,8 @@
-"""Settings for the property tests. ``GELRESID_EXAMPLES=50`` runs fifty times as many examples."""
+"""Settings for the property tests.
+
+``GELRESID_EXAMPLES=1`` runs each test's own count of examples, and ``50`` fifty times as many.
+Without it a test runs a tenth of its count.
+"""
 
 import importlib
 import os
@@ -13,9 +17,11 @@ import gelresid
 for module in pkgutil.walk_packages(gelresid.__path__, "gelresid."):
     importlib.import_module(module.name)
 
-SCALE = int(os.environ.get("GELRESID_EXAMPLES", "1"))
+ASKED = os.environ.get("GELRESID_EXAMPLES")
+SCALE = int(ASKED or 1)
 
 
 def examples(count):
+    count = count * SCALE if ASKED else max(count // 10, 3)
     # Shrinking an example that fits a model takes minutes, and the examples are small already.
-    return settings(max_examples=count * SCALE, phases=[Phase.generate], report_multiple_bugs=False)
+    return settings(max_examples=count, phases=[Phase.generate], report_multiple_bugs=False)

@@ -38,6 +38,7 @@ def drawn(stream, work):
     return stream.getvalue()
 
 
+@pytest.mark.slow_except("^(?!values)")
 @pytest.mark.parametrize("label", CALLS)
 def test_one_bar_appears_once_a_call_has_run_a_while(result, label, monkeypatch):
     monkeypatch.setattr(progress, "_DELAY", np.inf)
@@ -91,6 +92,7 @@ class Interruptible:
         self.limit = self.work + work
 
 
+@pytest.mark.slow_except("^0.5-(?!values)")
 @pytest.mark.parametrize("label", CALLS)
 @pytest.mark.parametrize("share", [0.05, 0.5])
 def test_an_interrupt_spoils_nothing(iv, label, share):

@@ -31,6 +31,7 @@ def column_of(data):
     return (data.collect() if isinstance(data, pl.LazyFrame) else data)["v"]
 
 
+@pytest.mark.slow_except("^(long integers|text|ordered numbers|zoned-datetime)")
 @holders()
 def test_comparisons_go_by_value(kind, holder, tmp_path):
     data, third = KINDS[kind].frame(holder), KINDS[kind].third
@@ -42,6 +43,7 @@ def test_comparisons_go_by_value(kind, holder, tmp_path):
     assert_same_fit(load(tmp_path / "fit.gel"), result)
 
 
+@pytest.mark.slow_except("^(integers|text|ordered labels|dates)")
 @holders()
 def test_factor_has_the_same_levels_and_reads_the_other_types(kind, holder):
     data, plain = KINDS[kind].frame(holder), KINDS[kind].frame()
@@ -53,6 +55,7 @@ def test_factor_has_the_same_levels_and_reads_the_other_types(kind, holder):
         assert_allclose(result.predict(new), means.reindex(PLACE))
 
 
+@pytest.mark.slow_except("^(integers|text|dates)")
 @holders()
 def test_clusters_and_absorbed_effects(kind, holder):
     data, plain = KINDS[kind].frame(holder), with_pandas(PLACE)
@@ -248,6 +251,7 @@ print(*(again.expectation(text).value for text in ("t < '1970-01-02'", "s > 'low
 """
 
 
+@pytest.mark.slow
 def test_polars_needs_no_arrow(tmp_path):
     command = [sys.executable, "-c", WITHOUT_ARROW, tmp_path / "fit.gel"]
     shares = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]).split()

@@ -44,6 +44,7 @@ CONVERSIONS = {
 }
 
 
+@pytest.mark.slow_except("False$")
 @pytest.mark.parametrize("with_gaps", [False, True])
 @pytest.mark.parametrize("kind", CONVERSIONS)
 def test_same_result_as_the_clean_frame(clean, kind, with_gaps):
@@ -166,6 +167,7 @@ def test_data_and_result_are_apart(clean):
         result.params = None
 
 
+@pytest.mark.slow_except("^(?!y ~ I)")
 @pytest.mark.parametrize(
     ("formula", "message"),
     [

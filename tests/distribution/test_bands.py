@@ -70,6 +70,7 @@ def test_wealth_bands_narrow_in_the_tails(wealth):
     assert np.abs(np.diff(upper, 2))[np.abs(points[1:-1]) > 25].max() < 0.02 * upper.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t(5)", "gamma(4)"])
 def test_coverage_of_the_true_curves(name):
     found = simulate(bands.draw, 60, name, 200, n_jobs=1)

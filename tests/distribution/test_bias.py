@@ -58,6 +58,7 @@ def test_exponential_of_a_constant():
     )
 
 
+@pytest.mark.slow_except("^et")
 @pytest.mark.parametrize(("method", "factor"), [("el", 0), ("et", 0.5), ("cue", 1)])
 def test_example_b4_term_by_term(method, factor):
     design, nu = example_b4(), 8
@@ -131,6 +132,7 @@ def expansion(data, method):
     return np.mean(slopes, axis=0) / (up - down)
 
 
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", ["el", "et", "cue", "etel", "gmm"])
 def test_bias_formulas_equal_the_estimators_own_expansion(method):
     data = skewed_heteroskedastic(0, 40)
@@ -143,6 +145,7 @@ def test_bias_formulas_equal_the_estimators_own_expansion(method):
     assert_close([*(40 * result.params_bias), *multipliers], expansion(data, method), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_correction_removes_most_of_the_bias():
     gaps = simulate(bias.draw, 400, bias.linear, "el", n_jobs=1).mean(axis=0)
     plain, corrected = np.abs(gaps).sum(axis=1).reshape(2, 2).T

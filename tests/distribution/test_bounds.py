@@ -38,6 +38,7 @@ def local_polynomial(point, values, weight, bandwidth, order, ends):
     return weight(gaps) * np.polyval(np.linalg.inv(gram)[0, ::-1], gaps) / bandwidth
 
 
+@pytest.mark.slow_except("gaussian-2|epanechnikov-4")
 @pytest.mark.parametrize("ends", [(0, np.inf), (-np.inf, 1), (0, 1)])
 @pytest.mark.parametrize(
     ("kernel", "order"), [*((name, order) for name in WEIGHTS for order in (2, 4)), ("gaussian", 6)]
@@ -54,6 +55,7 @@ def test_density_is_the_local_polynomial_fit(kernel, order, ends):
     assert_close(found.bse, own.std(axis=1) / np.sqrt(200), atol=1e-6)
 
 
+@pytest.mark.slow_except("-0.5$")
 @pytest.mark.parametrize("bandwidth", [0.1, 0.5, 3.0])
 @pytest.mark.parametrize(
     "options", [{}, {"kernel": "triweight"}, {"order": 12}, {"order": 40}], ids=str
@@ -123,6 +125,7 @@ def test_a_shift_of_the_residuals_from_the_bound_is_not_roughness():
     assert_close(*widths, rtol=0.15)
 
 
+@pytest.mark.slow_except("^0")
 @pytest.mark.parametrize(
     "law", [stats.weibull_min(2), stats.maxwell(), stats.lomax(6), stats.triang(0)], ids=range(4)
 )
@@ -134,6 +137,7 @@ def test_intervals_hold_the_true_density_of_a_large_sample_without_noise(law):
     assert (upper - lower).max() < 0.15 / law.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "residual"), [("Rayleigh", False), ("gamma(2)", True)])
 def test_coverage_at_and_near_the_bound(name, residual):
     found = simulate(bounds.draw, 25, name, 500, residual, n_jobs=1)
@@ -142,6 +146,7 @@ def test_coverage_at_and_near_the_bound(name, residual):
     assert found[:, 1:7].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_standard_error_of_a_smoothed_series_at_the_bound():
     def draw(seed):
         noise = np.random.default_rng(seed).normal(size=1002)
@@ -155,6 +160,7 @@ def test_standard_error_of_a_smoothed_series_at_the_bound():
     assert_mean((errors / bse) ** 2, 1, 0.8)
 
 
+@pytest.mark.slow
 def test_bias_correction_at_the_bound_undoes_the_error_in_the_mean():
     # With y ~ 1 the bias is the second derivative of the estimate in a shift, times var(mean) / 2,
     # and a term from each row's pull on the mean: in all, that of the jackknife.

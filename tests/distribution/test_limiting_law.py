@@ -81,6 +81,7 @@ def test_parameters(design):
     assert_close((result.params - [1, 2]) / errors, 0, atol=3.5)
 
 
+@pytest.mark.slow_except("clustered|independent")
 def test_pointwise_intervals(design, cdf, monkeypatch):
     result, inflation = design
     body = np.abs(POINTS) <= 1.5

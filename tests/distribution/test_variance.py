@@ -57,6 +57,7 @@ def test_standard_errors_are_the_infinitesimal_jackknife(weighted):
     assert_close(found, np.sqrt((shares**2).sum(axis=0)), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moments", "gain"), [(4, 0.001982), (5, 0.002083)])
 def test_decomposition_converges_to_example_b4(moments, gain):
     size = 1_000_000
@@ -81,6 +82,7 @@ def test_estimating_a_normal_mean_lowers_the_integrated_variance():
     )
 
 
+@pytest.mark.slow
 def test_coverage():
     designs = list(coverage.DESIGNS.values())[:2]
     covered = np.array([simulate(coverage.draw, 80, *design, n_jobs=1) for design in designs])

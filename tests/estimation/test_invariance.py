@@ -152,6 +152,8 @@ KINDS = {
     "gradient": Kind("y ~ exp(linear([x + w])) | [gradient() + x]", COUNTS, "y x w", "x", per("x")),
 }
 WAYS = {method: {"method": method} for method in METHODS} | {"adjusted": {"adjust": True}}
+# The quick set has EL for every kind, and every method for three of them.
+QUICK = "-el(-|$)|^(linear|Box-Cox|system)-"
 
 
 def ordered(formula, step):
@@ -189,6 +191,7 @@ def assert_same_numbers(found, expected):
     assert_close(found[2], expected[2], rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow_except(QUICK)
 @pytest.mark.parametrize("outcome", [1e-6, 1e7], ids=["small", "large"])
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("label", KINDS)
@@ -202,6 +205,7 @@ def test_units(label, way, outcome):
     assert_same_numbers(fitted(label, way, units), as_drawn(label, way))
 
 
+@pytest.mark.slow_except(QUICK)
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("label", KINDS)
 def test_order_of_rows_terms_and_equations(label, way):

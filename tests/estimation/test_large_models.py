@@ -26,6 +26,7 @@ def quarters():
     return data.assign(**extra, **dummies, g=np.arange(len(data)) // 5)
 
 
+@pytest.mark.slow_except("^el")
 @pytest.mark.filterwarnings("ignore:Redundant instruments")
 @pytest.mark.parametrize(
     ("formula", "options"),
@@ -90,6 +91,7 @@ def test_reduced_form_is_the_cue_criterion(options):
         assert_close(form.params(point), at._fit.params)
 
 
+@pytest.mark.slow_except("^6000")
 @pytest.mark.filterwarnings("ignore::gelresid.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("n", "strength", "method"), [(6000, 0.004, "el"), (50, 0.1, "el"), (50, 0.1, "cue")]
@@ -104,6 +106,7 @@ def test_screened_starts_find_the_lowest_point_of_a_profile(n, strength, method)
     assert several or n > 50
 
 
+@pytest.mark.slow
 def test_screened_starts_end_where_single_ones_do(monkeypatch):
     models = [linear_model(seed, 50, 0.1) for seed in range(4, 8)]
     quick = [model.fit() for model in models]
@@ -114,6 +117,7 @@ def test_screened_starts_end_where_single_ones_do(monkeypatch):
         assert_same_fit(result, model.fit(), 1e-6)
 
 
+@pytest.mark.slow_except("-el$")
 @pytest.mark.parametrize("method", ["el", "et", "hd", "cue"])
 @pytest.mark.parametrize("option", [None, "weights", "freq_weights"])
 def test_shorter_passes_change_no_number(method, option, monkeypatch):
@@ -137,6 +141,7 @@ def test_a_far_null_takes_few_passes(monkeypatch):
     assert guarded < (len(passes) - guarded) / 3
 
 
+@pytest.mark.slow
 def test_large_cue_finds_the_minimum_that_a_skewed_regressor_makes():
     rng = np.random.default_rng(0)
     z, w, error = rng.normal(size=(4, 5000)), rng.lognormal(0, 1.5, 5000), rng.normal(size=5000)
@@ -149,6 +154,7 @@ def test_large_cue_finds_the_minimum_that_a_skewed_regressor_makes():
     assert large.overid_test().statistic < 100
 
 
+@pytest.mark.slow_except("^0.015")
 @pytest.mark.parametrize(
     ("strength", "test"), [(0.003, "k"), (0.015, "k"), (0.015, "ar"), (0.1, "k"), (0.5, "ar")]
 )

@@ -27,6 +27,7 @@ def euler():
     return model.fit(starts=12, seed=0)
 
 
+@pytest.mark.slow
 def test_kmenta_has_the_minima_of_two_other_programs():
     result = market(pd.read_csv(TESTS / "reference" / "data" / "kmenta.csv")).fit("cue", starts=20)
     minima = result.convergence.minima
@@ -69,6 +70,7 @@ def test_wider_search_finds_what_the_default_misses():
     assert model.fit(start_params=start, starts=10).overid_test().statistic <= held
 
 
+@pytest.mark.slow_except("-(el|gmm)$")
 @pytest.mark.parametrize("method", ["el", "cue", "etel", "gmm"])
 @pytest.mark.parametrize("options", [{}, {"bounds": {"x": (0, 2.2)}}, {"fixed": {"x": 2}}])
 def test_single_minimum_is_the_default_fit(method, options):

@@ -59,6 +59,7 @@ def assert_same_fit(one, other):
     assert_close(one.overid_tests(), other.overid_tests(), 1e-6)
 
 
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", samples.METHODS)
 def test_every_method_with_its_bias(method):
     one, other = both(method=method)
@@ -73,11 +74,13 @@ def test_every_covariance(cov_type):
     assert_same_fit(*both(cov_type=cov_type))
 
 
+@pytest.mark.slow
 def test_jackknife():
     one, other = both({"groups": "cluster"}, cov_type="jackknife")
     assert_close(one.bse[:2], other.bse, 1e-5)
 
 
+@pytest.mark.slow_except("model[012]")
 @pytest.mark.parametrize(
     "model", [{"groups": "cluster"}, {"weights": "count"}, {"freq_weights": "count"}, {"smooth": 3}]
 )
@@ -113,6 +116,7 @@ def test_summary_states_the_constraint(pair):
     assert "Imposed, not estimated: x * w = 1.2." in str(pair[0].summary())
 
 
+@pytest.mark.slow_except("^lr")
 @pytest.mark.parametrize("kind", ["lr", "lm", "ar", "k"])
 def test_statistics_do_not_depend_on_the_form_of_the_equation(free, kind):
     test = getattr(free, f"{kind}_test")
@@ -160,6 +164,7 @@ def test_units_of_the_data_change_nothing(pair, x_unit, w_unit):
     assert_close(result.bse * [1, x_unit, w_unit], pair[0].bse, 1e-7)
 
 
+@pytest.mark.slow_except("^(1.0|0.6)")
 @pytest.mark.parametrize(("x", "w"), [(1.0, 0.7), (0.6, 1.0), (1.25, 0.9), (0.7, 1.3)])
 def test_lowest_of_two_branches_is_found(free, x, w):
     lowest = min(free.lr_test({"x": x}).statistic, free.lr_test({"w": w}).statistic)
@@ -186,6 +191,7 @@ def test_minimum_on_a_circle_is_that_of_a_search_by_angle(free):
     assert_close(free.lr_test("x^2 + w^2 = 1.44").statistic, lowest, 1e-6)
 
 
+@pytest.mark.slow
 def test_cleared_denominator_is_not_a_solution(free):
     # Cleared, this has the factor w - 1, which is not rejected.
     null = "x/(w - 1) + 1/(2*w - 2) = 4"
@@ -193,6 +199,7 @@ def test_cleared_denominator_is_not_a_solution(free):
     assert_close(free.lr_test(null).statistic, free.lr_test("x + 1/2 = 4*(w - 1)").statistic, 1e-7)
 
 
+@pytest.mark.slow
 def test_mixed_with_fixed_values_bounds_and_linear_equations(free):
     model = free.model
     held = model.fit(fixed={"x": 0.8, "w": 1.5})

@@ -38,6 +38,7 @@ def test_mroz_standard_errors(wage):
     assert_allclose(wage.bse, [0.4279556, 0.0331877, 0.0154301, 0.0004267], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow_except("^0.1$")
 @pytest.mark.parametrize("start", [0.0, 0.01, 0.1, 1.0])
 def test_wealth(start):
     result = GELModel(WEALTH, datasets.load("wealth"), params={"theta": start}).fit()

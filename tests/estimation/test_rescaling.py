@@ -11,6 +11,7 @@ Z = " | z1 + z2 + z3"
 REMEDY = r".*only rescales.*'\.\.\. - 1 ~ 0'"
 
 
+@pytest.mark.slow_except("-1-")
 @pytest.mark.parametrize("method", ["el", "cue", "gmm"])
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-6])
 @pytest.mark.parametrize(

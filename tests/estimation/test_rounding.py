@@ -34,11 +34,13 @@ def test_distant_origin_converges(origin):
     assert_close([*far.params[:2], *far.bse[:2]], [*near.params[:2], *near.bse[:2]], 1e-6)
 
 
+@pytest.mark.slow
 def test_origin_past_the_range_of_numbers_is_named():
     with pytest.warns(ConvergenceWarning, match="rounding spoils.*centre the variables"):
         assert not multiplicative(20_000).fit().converged
 
 
+@pytest.mark.slow_except("^(0.0001|20|300)-")
 @pytest.mark.parametrize("start", [1, -2.5])
 @pytest.mark.parametrize("unit", [1e-4, 20, 300, 2e4, 1e7])
 def test_box_cox_is_right_or_gives_the_remedy(unit, start, recwarn):
@@ -55,6 +57,7 @@ def test_box_cox_is_right_or_gives_the_remedy(unit, start, recwarn):
     assert_close([result.params.lam, result.bse.lam], [expected.params.lam, expected.bse.lam], 1e-4)
 
 
+@pytest.mark.slow
 def test_null_whose_digits_are_lost_gives_the_remedy():
     with pytest.raises(ConvergenceError, match=RESCALE):
         inverse_power(20).fit().lr_test("lam = -9")
@@ -65,6 +68,7 @@ def test_unidentified_model_is_not_blamed_on_its_units(iv):
         GELModel("y - exp(a) ~ x | z1 + z2 + z3", iv, params={"a": 1}).fit()
 
 
+@pytest.mark.slow_except("^20")
 @pytest.mark.parametrize("unit", [1e-4, 20])
 def test_resamples_have_no_units(unit):
     def numbers(unit):
@@ -85,6 +89,7 @@ def test_failed_fit_has_no_first_stage():
     assert table.df.to_dict() == inverse_power().fit().first_stage().df.to_dict() == {"lam": 2}
 
 
+@pytest.mark.slow_except("^10000")
 @pytest.mark.parametrize("start", [0.01, 1e4])
 def test_asinh_that_runs_to_the_logarithm(start):
     x, e = np.random.default_rng(0).uniform(-1, 1, (2, 200))

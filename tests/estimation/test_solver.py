@@ -26,6 +26,7 @@ def transformed(seed, formula=IHS, start=0.1):
     return GELModel(formula, data, params={"theta": start})
 
 
+@pytest.mark.slow_except("^el")
 @pytest.mark.parametrize("method", ["el", "et", "cue"])
 def test_scenario_one_is_solved_and_verified(method):
     failed, errors, at_zero = simulate(solver.draw, 60, method, n_jobs=1).T
@@ -116,6 +117,7 @@ def test_running_out_of_iterations_shows_everywhere(method):
         result.residual_density()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["el", "et", "hd"])
 def test_zero_outside_the_hull(iv, method):
     model = GELModel(IV, iv, extra_moments=["z1 - 100"])
@@ -134,6 +136,7 @@ def test_infeasible_start_is_moved(iv, result):
     assert_same_fit(GELModel(IV, iv).fit(start_params=[1e4, 0]), result)
 
 
+@pytest.mark.slow_except("^[0-3]$")
 @pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
 @pytest.mark.parametrize("seed", range(40))
 def test_cue_with_irrelevant_instruments_finds_the_global_minimum(seed):
@@ -148,6 +151,7 @@ def test_cue_with_irrelevant_instruments_finds_the_global_minimum(seed):
     assert model.fit("cue").overid_test().statistic <= searched + 1e-8
 
 
+@pytest.mark.slow_except("^[01]")
 @pytest.mark.parametrize("seed", range(4))
 def test_cue_with_few_clusters_finds_the_global_minimum(seed):
     data = clustered_sample(seed, 9)

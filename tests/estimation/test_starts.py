@@ -29,6 +29,7 @@ def market(data):
     return GELModel(DEMAND, data, params=starts, extra_moments=SUPPLY)
 
 
+@pytest.mark.slow_except("^1$")
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-6])
 def test_system_from_zero_starts(kmenta, unit):
     result = market(kmenta.assign(consump=kmenta.consump * unit, income=kmenta.income / unit)).fit()
@@ -43,6 +44,7 @@ def test_just_identified_equation_leaves_the_other_as_it_was(kmenta, method):
     assert system.overid_test().statistic == pytest.approx(alone.overid_test().statistic)
 
 
+@pytest.mark.slow
 def test_system_given_as_a_function(kmenta):
     def moments(b, data):
         quantity, price, income, farm, trend = data.T
@@ -114,6 +116,7 @@ def test_minimum_from_the_users_start_is_not_set_aside_as_remote():
     assert model.fit().overid_test().statistic <= held.overid_test().statistic < 30
 
 
+@pytest.mark.slow
 def test_feasible_point_is_found_where_two_equations_can_become_one(kmenta):
     result = market(kmenta).fit(fixed={"s3": 0})
     b, probs = result.params, result.implied_probs.to_numpy()
@@ -126,6 +129,7 @@ def test_feasible_point_is_found_where_two_equations_can_become_one(kmenta):
     assert result.overid_test().statistic < 111.2
 
 
+@pytest.mark.slow
 def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estimate(kmenta):
     model = market(kmenta)
     free, held = model.fit(), model.fit(fixed={"s3": 0.05})

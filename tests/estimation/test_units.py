@@ -70,6 +70,7 @@ def test_box_cox(method, cov_type, unit, origin, mix):
     assert_close(found, untouched(method, cov_type), rtol=1e-4)
 
 
+@pytest.mark.slow_except("0.5-None|1e-08")
 @pytest.mark.parametrize("extra", [None, "resid^3"])
 @pytest.mark.parametrize(("unit", "start"), [(1, 0.5), (1, 1), (1e3, 0.5), (1e-8, 0)])
 def test_house_prices(unit, start, extra):
@@ -145,6 +146,7 @@ def test_central_and_raw_moments_together(seed, unit, origin):
     assert_close(other.params_bias / unit, one.params_bias, rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 @examples(8)
 @given(
     st.sampled_from(

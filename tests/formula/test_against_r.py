@@ -28,6 +28,7 @@ def test_reference_is_whole(data):
     assert FITTED.isna().any().tolist() == data.m.isna().tolist()
 
 
+@pytest.mark.slow_except("^(?!terms)|%in%")
 @pytest.mark.parametrize(("topic", "formula"), list(FITTED.index))
 def test_fitted_values_are_rs(data, topic, formula):
     expected = FITTED.loc[(topic, formula)].set_axis(data.index).dropna()

@@ -56,6 +56,7 @@ def test_built_in_functions(text):
     check(text, 0.4, 0.6, 1e-11)
 
 
+@pytest.mark.slow_except("-(0.0|1e-06|0.011)$")
 @pytest.mark.parametrize("a", [0.0, 1e-12, 1e-6, 1e-3, 0.011, 0.03])
 @pytest.mark.parametrize(
     "text",

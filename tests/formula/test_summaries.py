@@ -34,6 +34,7 @@ def test_terms_that_depend_on_other_rows(iv):
         GELModel("y ~ I(x.rank())", iv, freq_weights=COUNTS)
 
 
+@pytest.mark.slow_except("^[02]")
 @pytest.mark.parametrize("seed", range(3))
 def test_jump_inside_a_function_is_refused(seed):
     def median_and_mean(params, y):

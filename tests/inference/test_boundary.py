@@ -34,6 +34,7 @@ def test_overidentification_counts_the_parameter_as_unspent(fits):
     assert (fits[0].df_overid, *fits[0].overid_tests().df) == (2, 3, 3, 3)
 
 
+@pytest.mark.slow
 def test_calibrated_interval_is_symmetric_and_ends_where_the_test_turns():
     result = next(r for r in (model(seed, 100, 0.0).fit() for seed in range(9)) if at_zero(r))
     options = {"calibration": "bootstrap", "reps": 19, "seed": 0}

@@ -77,6 +77,7 @@ def test_calibration_has_no_units():
     assert_close(*(mean_draw(fit, {"lam": 0.5}, 5) for fit in fits), 1e-4, 1e-6)
 
 
+@pytest.mark.slow_except("^(?!etel)")
 @pytest.mark.parametrize("method", METHODS)
 def test_large_sample_calibration_is_chi_squared(method):
     result = GELModel(IV, iv_sample(0, 1000)).fit(method)
@@ -91,6 +92,7 @@ def test_large_sample_calibration_is_chi_squared(method):
         assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic / factor, test.df))
 
 
+@pytest.mark.slow
 def test_calibration_removes_the_excess_of_small_samples():
     design, ratios, factors = small_samples.DESIGNS["the same, χ²(1) errors"], [], []
     for seed in range(250):
@@ -102,6 +104,7 @@ def test_calibration_removes_the_excess_of_small_samples():
     assert abs(corrected.mean() - 1) < 3 * stats.sem(corrected)
 
 
+@pytest.mark.slow_except("rows")
 @pytest.mark.parametrize("kind", ["bootstrap", "bartlett"])
 @pytest.mark.parametrize("sampling", MODELS)
 def test_interval_ends_where_the_test_turns(kind, sampling):
@@ -114,6 +117,7 @@ def test_interval_ends_where_the_test_turns(kind, sampling):
         assert inside.pvalue > 0.1 >= outside.pvalue
 
 
+@pytest.mark.slow_except("exp")
 @pytest.mark.filterwarnings("ignore:In many bootstrap samples")
 @pytest.mark.parametrize(("formula", "starts"), [("y ~ 1", None), ("y ~ exp(a) | 1", {"a": 4})])
 def test_infinite_ratio_is_as_rare_as_signs_that_all_agree(formula, starts):
@@ -148,12 +152,14 @@ def test_seed_fixes_the_calibration(result):
     assert first != pytest.approx(other)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_calibration(result):
     options = {"calibration": "bartlett", "reps": 600, "seed": 1}
     alone, shared = (result.lr_test("x = 2", n_jobs=jobs, **options).pvalue for jobs in (1, 2))
     assert alone == pytest.approx(shared, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_few_clusters_cannot_reject_what_signs_cannot_tell():
     data = iv_sample(0, 60)
     result = GELModel("y ~ 1", data.assign(y=data.y + 50), groups=np.arange(60) % 4).fit("cue")
@@ -194,6 +200,7 @@ def test_summary_comments_on_engels_model():
     assert "cannot be trusted" in " ".join(result.summary().notes)
 
 
+@pytest.mark.slow_except("^el|options6")
 @pytest.mark.parametrize(
     ("method", "options"),
     [

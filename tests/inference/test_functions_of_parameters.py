@@ -123,6 +123,7 @@ def test_ratio_of_two_zeros_may_be_anything():
     assert np.isinf(ratio.profile_conf_int()).all()
 
 
+@pytest.mark.slow
 def test_profile_commutes_with_monotone_functions(wages):
     low, high = wages.profile_conf_int("Intercept").iloc[0]
     assert low < 0 < high
@@ -137,6 +138,7 @@ def test_profile_commutes_with_monotone_functions(wages):
         wages.estimate("abs(Intercept)").profile_conf_int()
 
 
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", samples.METHODS)
 def test_product_has_the_interval_of_a_reparametrised_formula(iv, method):
     product = GELModel(samples.IV, iv).fit(method).estimate("Intercept*x")
@@ -145,6 +147,7 @@ def test_product_has_the_interval_of_a_reparametrised_formula(iv, method):
     assert_close(product.profile_conf_int(), other.profile_conf_int("p").iloc[0], 1e-7)
 
 
+@pytest.mark.slow
 def test_calibrated_interval_is_that_of_a_reparametrised_formula(iv):
     options = {"calibration": "bartlett", "reps": 20, "seed": 0}
     product = GELModel(samples.IV, iv).fit().estimate("Intercept*x")
@@ -170,6 +173,7 @@ def test_fixed_parameters_are_known(wages):
         assert "does not vary" in repr(known)
 
 
+@pytest.mark.slow
 def test_parameter_on_a_bound_has_a_profile_but_no_standard_error(mixed):
     model = GELModel("y ~ x + w | z + w + I(z^2)", mixed)
     with pytest.warns(IdentificationWarning, match="on its bound"):

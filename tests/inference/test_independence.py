@@ -16,6 +16,7 @@ def pvalues(design, count):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["χ²(4) errors, lognormal regressor", "50 clusters of 6 rows"])
 def test_pvalues_are_uniform_under_the_null(name):
     assert_mean(pvalues(independence.NULLS[name], 150), 0.51, within=0.09)

@@ -117,12 +117,14 @@ def assert_bootstrap_is_refits(sample, reps, seed=0, **options):
     return result, found, refits
 
 
+@pytest.mark.slow_except("-el$|^nonlinear")
 @pytest.mark.parametrize("options", [{}, {"method": "et", "adjust": True}], ids=["el", "adjusted"])
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_bootstrap(kind, options):
     assert_bootstrap_is_refits(SAMPLES[kind], 3, **options)
 
 
+@pytest.mark.slow_except("'el'|weighted")
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -166,6 +168,7 @@ def test_negative_probabilities_are_replaced_by_ones_that_keep_the_null():
     assert result.implied_probs.min() < 0
 
 
+@pytest.mark.slow_except("bounds1")
 @pytest.mark.filterwarnings("ignore::gelresid.IdentificationWarning")
 @pytest.mark.parametrize(("bounds", "least"), [(None, 0), ({"theta": (0.03, 0.12)}, 0.03)])
 def test_bootstrap_keeps_to_the_bounds_and_to_the_sign_of_the_estimate(bounds, least):
@@ -175,6 +178,7 @@ def test_bootstrap_keeps_to_the_bounds_and_to_the_sign_of_the_estimate(bounds, l
     assert bounds is None or found.max() == pytest.approx(0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
 def test_a_resample_with_irrelevant_instruments_is_taken_to_its_lowest_minimum():
     rng = np.random.default_rng(1)
@@ -184,6 +188,7 @@ def test_a_resample_with_irrelevant_instruments_is_taken_to_its_lowest_minimum()
     assert_bootstrap_is_refits(sample, 20, method="cue")
 
 
+@pytest.mark.slow_except("clustered nonlinear-el")
 @pytest.mark.parametrize("method", ["el", "gmm"])
 @pytest.mark.parametrize("kind", ["clustered nonlinear", "dynamic", "system", "absorbed"])
 def test_jackknife(kind, method):
@@ -235,6 +240,7 @@ MOMENTS = {
 }
 
 
+@pytest.mark.slow_except(r"^(nonlinear|clustered|weighted)-\{\}")
 @pytest.mark.parametrize(
     ("kind", "options"),
     [

@@ -10,6 +10,7 @@ from tests.studies import size
 from tests.studies.harness import simulate
 
 
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", ["el", "etel", "gmm"])
 def test_large_sample_bootstrap_is_near_its_limit(method):
     result = GELModel(IV, iv_sample(0, 1500)).fit(method)
@@ -26,6 +27,7 @@ def test_large_sample_bootstrap_is_near_its_limit(method):
         )
 
 
+@pytest.mark.slow
 def test_seed_fixes_the_result_on_any_workers(wage):
     alone, shared = (wage.bootstrap(400, seed=1, n_jobs=jobs).params for jobs in (1, 2))
     assert alone.notna().all(axis=None)
@@ -45,6 +47,7 @@ def test_failures_are_counted_and_shown():
         found.conf_int()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "false"), [("invalid instrument", slice(0, 5)), ("χ²(4) errors", slice(5, 8))]
 )
@@ -63,6 +66,7 @@ def null_pvalues(seed):
     return [test.pvalue for test in tests]
 
 
+@pytest.mark.slow
 def test_size():
     draws = 400
     pvalues = simulate(null_pvalues, draws, n_jobs=1)

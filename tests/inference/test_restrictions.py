@@ -127,6 +127,7 @@ def test_subset_is_the_difference_of_two_fits(iv, result, moment):
     )
 
 
+@pytest.mark.slow_except("^1-")
 @pytest.mark.parametrize("test", ["k", "ar"])
 @pytest.mark.parametrize(
     ("seed", "strength"), [(0, 0.04), (1, 0.11), (2, 0.07), (3, 0.06), (4, 0.5)]
@@ -141,6 +142,7 @@ def test_confidence_set_is_what_the_test_accepts(test, seed, strength):
         assert np.isinf(end) or run({"x": end}).pvalue == pytest.approx(0.05, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_sets_may_be_unbounded_split_or_empty(iv):
     assert_close(weak_fit(0, 0.04).profile_conf_int("x").iloc[0], [-np.inf, np.inf])
     assert not weak_fit(0, 0.04).robust_conf_set("x").is_bounded
@@ -149,6 +151,7 @@ def test_sets_may_be_unbounded_split_or_empty(iv):
     assert invalid.robust_conf_set("x", test="ar").is_empty
 
 
+@pytest.mark.slow
 def test_robust_tests_hold_their_size_where_wald_does_not():
     ar, k, wald, failed = simulate(robustness.weak, 80, "el", n_jobs=1).mean(axis=0)
     assert max(ar, k) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 80)
@@ -169,12 +172,14 @@ def weak_pvalues(seed, size=5000):
     return [result.ar_test("x = 2").pvalue, result.k_test("x = 2").pvalue], [ar, k]
 
 
+@pytest.mark.slow
 def test_robust_tests_follow_the_classical_ones_under_weak_instruments():
     """The classical tests have the right size here, and pairing removes nearly all the noise."""
     ours, classical = simulate(weak_pvalues, 24, n_jobs=1).transpose(1, 0, 2)
     assert_mean(ours - classical, 0, within=0.02)
 
 
+@pytest.mark.slow_except("^et$")
 @pytest.mark.parametrize("method", ["el", "et", "cue", "etel"])
 def test_misspecified_covariance_is_the_infinitesimal_jackknife(method):
     data = iv_sample(0, 40).assign(y=lambda d: d.y + 0.3 * d.z1)

@@ -44,6 +44,7 @@ def test_set_when_a_nuisance_coefficient_passes_through_infinity(test):
     assert_allclose(found.intervals, [(-np.inf, np.inf)])
 
 
+@pytest.mark.slow_except("^1.18$")
 @pytest.mark.parametrize("value", [1.18, 1.1865, 1.1875, 1.19])
 def test_statistic_near_infinity_equals_that_of_the_reverse_regression(value):
     data = two_weak_regressors(6)
@@ -60,6 +61,7 @@ def test_one_run_reaches_the_minimum_from_either_end_of_the_line(start):
     assert_allclose(run.point.params, fit.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_score_that_changes_sign_at_infinity_is_not_taken_for_a_zero():
     result = GELModel("y ~ x1 + x2 | z1 + z2 + z3", two_weak_regressors(17, 0.3)).fit()
     found = result.robust_conf_set("x1")

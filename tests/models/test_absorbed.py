@@ -67,6 +67,7 @@ def test_dummies_give_the_same_fit(absorb, dummies, weights):
     assert_close(swept.bse, whole.bse[["w", "x"]] / np.sqrt(lost), rtol=1e-6)
 
 
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", METHODS)
 def test_it_is_the_fit_of_demeaned_data(method, tmp_path):
     data = panel_sample(1, 60, 5)

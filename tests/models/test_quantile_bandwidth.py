@@ -64,6 +64,7 @@ def test_engels_slope_has_about_the_errors_of_rq(level, nid, bootstrap):
     assert 0.8 * min(nid, bootstrap) < error < 1.6 * max(nid, bootstrap)
 
 
+@pytest.mark.slow_except("robust")
 @ignoring_thin_cells
 @pytest.mark.parametrize("cov_type", ["robust", "implied", "misspecified", "many"])
 @pytest.mark.parametrize("level", [0.05, 0.9])
@@ -80,6 +81,7 @@ def test_small_cells_have_errors_of_the_right_size(level, cov_type):
         assert (np.abs(np.log(result.bse.filter(like="cell") / expected)) < np.log(5)).all()
 
 
+@pytest.mark.slow
 def test_a_dummy_for_ten_rows_covers():
     hits = []
     for seed in range(100):

@@ -68,6 +68,7 @@ def test_standard_errors_at_a_tiny_bandwidth_are_not_noise():
             call()
 
 
+@pytest.mark.slow_except("^el")
 @pytest.mark.parametrize("method", METHODS)
 def test_units_and_row_order(method, tmp_path):
     data = iv_sample(1, 400)

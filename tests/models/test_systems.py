@@ -99,6 +99,7 @@ def test_two_step_gmm_with_weights_is_that_of_linearmodels():
     assert_close(ours.params, peer.params[ours.params.index])
 
 
+@pytest.mark.slow_except("options0-el")
 @pytest.mark.parametrize("method", METHODS[:-1])
 @pytest.mark.parametrize("options", [{}, {"groups": "g"}, {"smooth": 1}])
 def test_it_is_one_equation_with_extra_moments(method, options, tmp_path):
@@ -179,6 +180,7 @@ def test_the_joint_density_is_proper_and_follows_the_units(result):
     assert {text.get_text() for text in density.plot().texts} == {"20%", "50%", "80%", "95%"}
 
 
+@pytest.mark.slow
 def test_joint_density_errors_match_the_spread_of_the_estimates():
     fits = (GELModel(SYSTEM, system_sample(seed, 400)).fit() for seed in range(100))
     found = [

@@ -30,6 +30,7 @@ def as_formula(data, **options):
     return GELModel("y ~ exp(a + b*x) | x + I(x^2)", data, params=STARTS, **options)
 
 
+@pytest.mark.slow_except("None-el|jacobian-cue")
 @pytest.mark.parametrize("method", ["el", "cue", "etel"])
 @pytest.mark.parametrize("derivative", [None, jacobian])
 def test_function_equals_formula(method, derivative):

@@ -27,6 +27,7 @@ def assert_same(one, other):
     assert one.expectation("resid > 1").bse == pytest.approx(other.expectation("resid > 1").bse)
 
 
+@pytest.mark.slow_except("options0-el|options1-gmm|options2-cue")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("options", [{}, {"groups": "g"}, {"weights": "w"}])
 def test_frequency_weights_equal_repeated_rows(iv, method, options):
@@ -39,6 +40,7 @@ def test_frequency_weights_equal_repeated_rows(iv, method, options):
     assert_close(counted.implied_probs, repeated.implied_probs.groupby(level=0).sum())
 
 
+@pytest.mark.slow_except("-(el|gmm)$")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "options", [{"groups": np.arange(200)[::-1]}, {"weights": np.ones(200)}, {"smooth": 0}]
@@ -47,6 +49,7 @@ def test_trivial_schemes_equal_the_plain_fit(iv, method, options):
     assert_same(GELModel(IV, iv, **options).fit(method), GELModel(IV, iv).fit(method))
 
 
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", METHODS)
 def test_scale_of_sampling_weights_is_nothing(iv, method):
     one, other = (GELModel(IV, iv, weights=COUNTS * scale).fit(method) for scale in (1, 1e9))
@@ -107,6 +110,7 @@ def test_automatic_bandwidth_is_shared_by_all_fits_of_a_model():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["100 clusters", "AR(1) moments, n = 500"])
 def test_dependence_reaches_intervals_and_bands(design):
     covered = simulate(coverage.draw, 60, *coverage.DESIGNS[design], n_jobs=1)

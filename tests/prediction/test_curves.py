@@ -55,6 +55,7 @@ def test_errors_are_those_of_the_same_quantity_as_an_expression():
     assert_close(found.quantile_se(0.5), found.cdf_se(median) / found.density(median), rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_errors_with_an_estimated_scale_match_the_spread_of_the_estimates():
     formula = '(y - linear(x))/exp(linear(0 + x, name="s")) ~ 0 | x'
     extra = {"extra_moments": ["resid^2 - v", "x*(resid^2 - v)"], "params": {"v": 1}}

@@ -189,6 +189,7 @@ def test_a_dummy_that_is_compared_has_one_change(mixed, term):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In .* lie outside the range")
 @pytest.mark.parametrize("left", ["boxcox(y, 1.4)", "sqrt(z)"])
 def test_errors_where_the_inverse_has_an_infinite_slope_or_none(left):

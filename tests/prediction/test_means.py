@@ -86,6 +86,7 @@ def test_rescalings_of_the_outcome_keep_their_fitted_constants():
         assert_close(found, plain, rtol=1e-5)
 
 
+@pytest.mark.slow_except("-(el|gmm)$")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("cov_type", ["robust", "implied", "jackknife", "many"])
 def test_linear_model_gives_the_right_side_and_its_wald_error(iv, method, cov_type):
@@ -169,6 +170,7 @@ def test_a_parameter_at_zero_is_not_taken_as_known():
     assert free.get_prediction({"x": [2.5]}).se_mean[0] > 1.05 * fixed.se_mean[0]
 
 
+@pytest.mark.slow_except("0.8")
 @pytest.mark.parametrize("left", ["boxcox(y, 0.8)", "(y^0.8 - 1)/0.8", "power(y)"])
 def test_residuals_outside_the_range_are_counted(left):
     def power(y):

@@ -41,6 +41,7 @@ def labels(ax):
     return [text.get_text() for text in ax.texts]
 
 
+@pytest.mark.slow_except("^(0.4-1e-12|3-40)$")
 @pytest.mark.parametrize("unit", [1e-12, 3e-4, 1, 40, 7e11])
 @pytest.mark.parametrize("degrees", [0.4, 1, 3])
 def test_asinh_ticks_keep_apart(unit, degrees):
@@ -52,6 +53,7 @@ def test_asinh_ticks_keep_apart(unit, degrees):
     check_ticks(ax)
 
 
+@pytest.mark.slow
 def test_ticks_of_real_fits_keep_apart(wage):
     fit = GELModel("nettfa ~ inc", datasets.load("wealth")).fit()
     for panel in ("qq", "probabilities", "residuals"):
@@ -73,6 +75,7 @@ def test_smoothing_alone_moves_no_row(smooth):
     assert labels(ax) == ["no row is reweighted"]
 
 
+@pytest.mark.slow_except("^3")
 @pytest.mark.parametrize("smooth", [3, ("bartlett", 5)])
 def test_smoothed_fits_do_not_single_out_their_ends(smooth):
     named = []

@@ -37,6 +37,7 @@ def test_a_failed_fit_is_refused():
         Stargazer([failed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [True, False])
 def test_the_order_of_imports_does_not_matter(first):
     theirs = "from stargazer.stargazer import Stargazer"

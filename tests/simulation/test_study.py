@@ -86,6 +86,7 @@ def test_runner_gives_what_the_public_estimators_give():
     )
 
 
+@pytest.mark.slow
 def test_slice_of_the_papers_first_table():
     study = run_study(scenario(1), [500], 150)
     known, fitted = published.infeasible_beside_paper(study), published.feasible_beside_paper(study)
@@ -96,6 +97,7 @@ def test_slice_of_the_papers_first_table():
     assert ((over.mise_ratio - over.paper_mise).abs() < 3.5 * over.mise_ratio_se).all()
 
 
+@pytest.mark.slow
 def test_own_design_counts_its_failures():
     def draw(rng, n):
         errors = rng.normal(size=n)
@@ -114,6 +116,7 @@ def test_own_design_counts_its_failures():
     assert f"{impossible} of 30" in repr(study)
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.usefixtures("short_pieces")
 @pytest.mark.parametrize("asked", [True, False])
 def test_resumes_after_being_stopped(tmp_path, monkeypatch, asked):
@@ -171,6 +174,7 @@ def test_a_checkpoint_sees_a_value_that_the_first_draw_does_not(function, tmp_pa
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_pieces")
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_same_numbers_on_processes_and_on_dask(result):
@@ -196,6 +200,7 @@ def test_same_numbers_on_processes_and_on_dask(result):
         assert params.equals(expected[1])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_pieces")
 def test_dask_gives_the_serial_numbers_when_a_worker_is_killed(tmp_path):
     def draw(own, marker, draws, rng, n):
@@ -226,6 +231,7 @@ def _with_groups(rng, n):
     return data.assign(g=np.arange(n) // 2), errors
 
 
+@pytest.mark.slow_except("-el$")
 @pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
 @pytest.mark.parametrize("method", ["el", "cue", "gmm"])
 @pytest.mark.parametrize(
@@ -294,6 +300,7 @@ def test_bad_settings():
         run_study(dataclasses.replace(LINEAR, moments=(9,)), **SMALL)
 
 
+@pytest.mark.slow
 def test_cue_under_heavy_tails_ends_at_the_minimum_of_a_single_fit():
     # In three of these draws, bold steps would pass over the nearest minimum.
     assert sum(sum(agreement.differences(run, 2, 500)) for run in (0, 3)) == 0

@@ -79,6 +79,7 @@ def test_large_samples_come_near_the_true_optimum(selector):
     assert 0.9 < choose(selector, values) / law.bandwidth(len(values), "pdf") < 1.4
 
 
+@pytest.mark.slow
 def test_defaults_beat_scipy_and_the_empirical_distribution():
     density, distribution = bandwidths.ratios(scenario_law(2), 500, 60, n_jobs=1)
     assert density < 0.9

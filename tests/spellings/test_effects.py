@@ -49,6 +49,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow_except("-2$")
 @pytest.mark.filterwarnings("ignore:.*too few rows beyond")
 @pytest.mark.parametrize("treated", [1, 2, 3])
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -174,6 +175,7 @@ def test_cluster_dummies_in_a_nonlinear_model():
     assert_close(model.fit(cov_type="jackknife").bse.z1, expected, 1e-5)
 
 
+@pytest.mark.slow_except(r"^y ~ w \+ x")
 @ignoring_few_clusters
 @pytest.mark.filterwarnings("ignore:The levels of")
 @pytest.mark.parametrize(
@@ -262,6 +264,7 @@ def test_slight_but_real_variation_is_not_rounding(firms, dtype):
     assert GELModel("emp ~ poly(year, 3, raw=TRUE) + C(sector)", firms).fit().converged
 
 
+@pytest.mark.slow_except("^[0-5]$")
 @pytest.mark.parametrize("seed", range(24))
 def test_redundant_effects_take_no_degrees_of_freedom(seed):
     rng, size = np.random.default_rng(seed), 150
@@ -288,6 +291,7 @@ def test_a_redundant_factor_changes_no_warning():
     assert_close(fits[0].bse, fits[1].bse)
 
 
+@pytest.mark.slow_except("^el")
 @pytest.mark.parametrize("options", [{"constraints": "a_z1 = b_z2"}, {"fixed": {"c_z1": 0}}, {}])
 @pytest.mark.parametrize("method", ["el", "gmm"])
 def test_shares_that_add_up_are_named_under_any_restriction(method, options):

@@ -118,6 +118,7 @@ def spelled(spelling, data, regressors, instruments, **options):
 SPELLINGS = ["dummies", "absorbed", "counted", "system", "moments"]
 
 
+@pytest.mark.slow_except("(absorbed|system)$|values")
 @pytest.mark.parametrize(
     ("name", "spelling"), [(n, s) for n in FAULTS for s in SPELLINGS if s not in FAULTS[n].unlike]
 )
@@ -151,6 +152,7 @@ RESAMPLING = {
 }
 
 
+@pytest.mark.slow_except("absorbed|counted|system")
 @pytest.mark.parametrize("spelling", SPELLINGS[1:])
 @pytest.mark.parametrize("method", RESAMPLING)
 def test_clusters_are_resampled_alike(method, spelling):

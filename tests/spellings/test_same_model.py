@@ -94,6 +94,7 @@ def assert_alike(case, one, other, names, other_names=None, factor=1.0, rtol=1e-
     return a, b
 
 
+@pytest.mark.slow_except("^[0-3]$")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_dummies_and_absorbed_effects(seed):
     case = generate(seed)
@@ -123,6 +124,7 @@ def test_dummies_and_absorbed_effects(seed):
     assert caveats[0] == caveats[1]
 
 
+@pytest.mark.slow_except("^[0-3]-")
 @pytest.mark.parametrize("overidentified", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_frequency_weights_and_repeated_rows(seed, overidentified):
@@ -140,6 +142,7 @@ def test_frequency_weights_and_repeated_rows(seed, overidentified):
     assert fits is None or fits[0].summary().notes == fits[1].summary().notes
 
 
+@pytest.mark.slow_except("^[0-3]-")
 @pytest.mark.parametrize("overidentified", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_one_equation_and_a_system_of_one(seed, overidentified):
@@ -154,6 +157,7 @@ def test_one_equation_and_a_system_of_one(seed, overidentified):
     )
 
 
+@pytest.mark.slow_except("^[1-3]-")
 @pytest.mark.parametrize("overidentified", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_formula_and_its_moments(seed, overidentified):

@@ -38,6 +38,7 @@ def assert_same_result(loaded, result):
     pd.testing.assert_series_equal(loaded.implied_probs, result.implied_probs)
 
 
+@pytest.mark.slow_except("setup[01]")
 @pytest.mark.parametrize(
     ("formula", "setup", "options"),
     [
@@ -96,6 +97,7 @@ def test_own_functions_are_passed_in(iv, path):
         gelresid.load(path, {"bend": np.sin, "carrier": carrier})
 
 
+@pytest.mark.slow_except("[03]$")
 @pytest.mark.parametrize(
     "convert",
     [
