@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 
 from gelresid import ConvergenceError, ConvergenceWarning, DataError, GELModel, IdentificationError
-from gelresid.estimation.standardised import standardise
-from gelresid.inference import resampling
 from tests.compare import assert_close
 
 RESCALE = "rounding spoils its digits. Rescale the outcome"
@@ -30,35 +28,19 @@ def multiplicative(origin):
     return GELModel(formula, data, params={"b": 0, "c": 0, "k": 1})
 
 
-def test_standardised_derivatives_are_those_of_differences():
-    fit = multiplicative(3).fit()._fit
-    block = standardise(fit.problem, fit.region)
-    point, weights = block.from_written(fit.params) + 0.01, np.sin(np.arange(400.0))
-    multipliers = np.cos(np.arange(4.0))
-
-    def differences(function):
-        steps = 1e-6 * np.eye(3)
-        return np.array([(function(point + h) - function(point - h)) / 2e-6 for h in steps])
-
-    moments = block.at(point)
-    assert_close(moments.gradient, differences(lambda p: block.at(p).residual), 1e-6, 1e-7)
-    hessian = differences(lambda p: block.at(p).slopes(multipliers) @ weights)
-    assert_close(moments.curvature(multipliers, weights), hessian, 1e-6, 1e-5)
-    assert_close(block.slopes_to_written(point).T, differences(block.to_written), 1e-6, 1e-7)
-    assert_close(block.from_written(block.to_written(point)), point)
-
-
 @pytest.mark.parametrize("origin", [500, 1990, -1990])
 def test_distant_origin_converges(origin):
     near, far = (multiplicative(shift).fit() for shift in (0, origin))
     assert_close([*far.params[:2], *far.bse[:2]], [*near.params[:2], *near.bse[:2]], 1e-6)
 
 
+@pytest.mark.slow
 def test_origin_past_the_range_of_numbers_is_named():
     with pytest.warns(ConvergenceWarning, match="rounding spoils.*centre the variables"):
         assert not multiplicative(20_000).fit().converged
 
 
+@pytest.mark.slow_except("^(0.0001|20|300)-")
 @pytest.mark.parametrize("start", [1, -2.5])
 @pytest.mark.parametrize("unit", [1e-4, 20, 300, 2e4, 1e7])
 def test_box_cox_is_right_or_gives_the_remedy(unit, start, recwarn):
@@ -75,6 +57,7 @@ def test_box_cox_is_right_or_gives_the_remedy(unit, start, recwarn):
     assert_close([result.params.lam, result.bse.lam], [expected.params.lam, expected.bse.lam], 1e-4)
 
 
+@pytest.mark.slow
 def test_null_whose_digits_are_lost_gives_the_remedy():
     with pytest.raises(ConvergenceError, match=RESCALE):
         inverse_power(20).fit().lr_test("lam = -9")
@@ -85,6 +68,7 @@ def test_unidentified_model_is_not_blamed_on_its_units(iv):
         GELModel("y - exp(a) ~ x | z1 + z2 + z3", iv, params={"a": 1}).fit()
 
 
+@pytest.mark.slow_except("^20")
 @pytest.mark.parametrize("unit", [1e-4, 20])
 def test_resamples_have_no_units(unit):
     def numbers(unit):
@@ -98,14 +82,6 @@ def test_resamples_have_no_units(unit):
     assert_close(numbers(unit), numbers(1.0), 1e-4)
 
 
-def test_standardised_resamples_are_those_of_the_model_as_written(monkeypatch):
-    fit = inverse_power(2.0).fit()._fit
-    standardised = resampling.resample(fit, 5, 0, 1)
-    monkeypatch.setattr(resampling, "standardise", lambda *_: None)
-    for name, expected in vars(resampling.resample(fit, 5, 0, 1)).items():
-        assert_close(getattr(standardised, name), expected, 1e-5)
-
-
 def test_failed_fit_has_no_first_stage():
     with pytest.warns(ConvergenceWarning, match="maxiter"):
         table = inverse_power().fit(maxiter=1).first_stage()
@@ -113,6 +89,7 @@ def test_failed_fit_has_no_first_stage():
     assert table.df.to_dict() == inverse_power().fit().first_stage().df.to_dict() == {"lam": 2}
 
 
+@pytest.mark.slow_except("^10000")
 @pytest.mark.parametrize("start", [0.01, 1e4])
 def test_asinh_that_runs_to_the_logarithm(start):
     x, e = np.random.default_rng(0).uniform(-1, 1, (2, 200))

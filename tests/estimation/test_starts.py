@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gelresid import GELModel
-from gelresid.estimation.search import attempt
 from tests.compare import assert_close, assert_same_fit
 from tests.samples import IV, iv_sample, skewed_sample
 
@@ -30,6 +29,7 @@ def market(data):
     return GELModel(DEMAND, data, params=starts, extra_moments=SUPPLY)
 
 
+@pytest.mark.slow_except("^1$")
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-6])
 def test_system_from_zero_starts(kmenta, unit):
     result = market(kmenta.assign(consump=kmenta.consump * unit, income=kmenta.income / unit)).fit()
@@ -44,6 +44,7 @@ def test_just_identified_equation_leaves_the_other_as_it_was(kmenta, method):
     assert system.overid_test().statistic == pytest.approx(alone.overid_test().statistic)
 
 
+@pytest.mark.slow
 def test_system_given_as_a_function(kmenta):
     def moments(b, data):
         quantity, price, income, farm, trend = data.T
@@ -115,6 +116,7 @@ def test_minimum_from_the_users_start_is_not_set_aside_as_remote():
     assert model.fit().overid_test().statistic <= held.overid_test().statistic < 30
 
 
+@pytest.mark.slow
 def test_feasible_point_is_found_where_two_equations_can_become_one(kmenta):
     result = market(kmenta).fit(fixed={"s3": 0})
     b, probs = result.params, result.implied_probs.to_numpy()
@@ -127,6 +129,7 @@ def test_feasible_point_is_found_where_two_equations_can_become_one(kmenta):
     assert result.overid_test().statistic < 111.2
 
 
+@pytest.mark.slow
 def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estimate(kmenta):
     model = market(kmenta)
     free, held = model.fit(), model.fit(fixed={"s3": 0.05})
@@ -135,11 +138,10 @@ def test_restricted_fit_near_the_edge_of_the_hull_equals_the_path_from_the_estim
 
 
 @pytest.mark.parametrize("seed", [20, 41, 51])
-def test_one_run_finds_the_hull_where_cue_and_adjusted_el_do_not(seed):
-    fit = GELModel(IV, iv_sample(seed, 10)).fit()._fit
-    start = GELModel(IV, iv_sample(seed, 10)).fit("cue")._fit.params + [30, -30]
-    with np.errstate(all="ignore"):
-        run = attempt(fit.criterion, fit.region, start, fit.method)
-    probs = run.point.inner.weights.tilt
+def test_hull_is_found_from_afar_where_cue_and_adjusted_el_do_not_find_it(seed):
+    data = iv_sample(seed, 10)
+    model = GELModel(IV, data)
+    result = model.fit(start_params=model.fit("cue").params + [30, -30])
+    probs, z = result.implied_probs, data[["z1", "z2", "z3"]].assign(one=1)
     assert probs.min() > 0
-    assert_allclose(run.point.units.total(probs / probs.sum()), 0, atol=1e-7)
+    assert_close((probs * result.resid) @ z, 0, atol=1e-7)

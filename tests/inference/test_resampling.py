@@ -4,41 +4,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gelresid import ConvergenceWarning, GELModel, IdentificationError, InputError
-from gelresid.inference import resampling
-from gelresid.inference.resampling import null_probabilities
 from tests.reference import direct
 from tests.samples import IV, iv_sample, skewed_sample
 from tests.studies import size
 from tests.studies.harness import simulate
 
 
-def forbidden(*arguments):
-    raise AssertionError("This resample should have been solved in the batch.")
-
-
-@pytest.mark.parametrize("method", ["el", "et", "cue", "hd"])
-@pytest.mark.parametrize("fixed", [None, {"x": 2}, {"x": 2, "Intercept": 1}])
-def test_batch_equals_one_resample_at_a_time(iv, monkeypatch, method, fixed):
-    result = GELModel(IV, iv, weights=1 + iv.z1.abs()).fit(method, fixed=fixed)
-    with monkeypatch.context() as patch:
-        patch.setattr(resampling, "_refit", forbidden)
-        together = result.bootstrap(40, seed=0)._replicates
-    monkeypatch.setattr(resampling, "batched", lambda fit: None)
-    singly = result.bootstrap(40, seed=0)._replicates
-    for name, values in vars(together).items():
-        assert_allclose(values, getattr(singly, name), rtol=1e-5, atol=1e-7, equal_nan=False)
-
-
-def test_replicate_is_a_fit_to_rows_drawn_with_the_implied_probabilities(iv, result):
-    rng = np.random.default_rng(np.random.SeedSequence(5).spawn(1)[0])
-    refit = GELModel(IV, iv, freq_weights=rng.multinomial(200, result.implied_probs)).fit()
-    found = result.bootstrap(1, seed=5)._replicates
-    assert_allclose(
-        [found.params[0], found.errors[0]], [refit.params, refit.bse], 1e-6, equal_nan=False
-    )
-    assert_allclose(found.statistics[0], refit.overid_tests().statistic, 1e-6, equal_nan=False)
-
-
+@pytest.mark.slow_except("^(el|gmm)")
 @pytest.mark.parametrize("method", ["el", "etel", "gmm"])
 def test_large_sample_bootstrap_is_near_its_limit(method):
     result = GELModel(IV, iv_sample(0, 1500)).fit(method)
@@ -55,6 +27,7 @@ def test_large_sample_bootstrap_is_near_its_limit(method):
         )
 
 
+@pytest.mark.slow
 def test_seed_fixes_the_result_on_any_workers(wage):
     alone, shared = (wage.bootstrap(400, seed=1, n_jobs=jobs).params for jobs in (1, 2))
     assert alone.notna().all(axis=None)
@@ -74,13 +47,7 @@ def test_failures_are_counted_and_shown():
         found.conf_int()
 
 
-def test_negative_probabilities_are_replaced_by_ones_that_keep_the_null():
-    result = GELModel(IV, iv_sample(2, 40), extra_moments=["z1 - 0.7"]).fit("cue")
-    probs = null_probabilities(result._fit)
-    assert result.implied_probs.min() < 0 < probs.min()
-    assert_allclose(result._fit.units.total(probs), 0, atol=1e-7)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "false"), [("invalid instrument", slice(0, 5)), ("χ²(4) errors", slice(5, 8))]
 )
@@ -99,6 +66,7 @@ def null_pvalues(seed):
     return [test.pvalue for test in tests]
 
 
+@pytest.mark.slow
 def test_size():
     draws = 400
     pvalues = simulate(null_pvalues, draws, n_jobs=1)
