@@ -16,7 +16,7 @@ from gelresid import (
 from gelresid.simulation import scenario
 from tests.compare import assert_same_fit
 from tests.reference import direct
-from tests.samples import IHS, IV, METHODS, WEALTH, clustered_sample, count_sample
+from tests.samples import IHS, IV, METHODS, WEALTH, clustered_sample, count_sample, iv_frame
 from tests.studies import solver
 from tests.studies.harness import simulate
 
@@ -26,12 +26,29 @@ def transformed(seed, formula=IHS, start=0.1):
     return GELModel(formula, data, params={"theta": start})
 
 
+@pytest.mark.slow_except("^el")
 @pytest.mark.parametrize("method", ["el", "et", "cue"])
 def test_scenario_one_is_solved_and_verified(method):
     failed, errors, at_zero = simulate(solver.draw, 60, method, n_jobs=1).T
     assert not failed.any()
     assert errors.max() < 1e-10
     assert 0.2 < at_zero.mean() < 0.6
+
+
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "gmm"])
+@pytest.mark.parametrize("adjust", [False, True])
+def test_criterion_has_no_slope_at_the_estimate(method, adjust):
+    formula, extra = "y ~ exp(linear(x)) + c*sin(x) | poly(x, 3)", ["resid^3"]
+    model = GELModel(formula, count_sample(0), params={"c": 0}, extra_moments=extra)
+    result = model.fit(method, adjust=adjust)
+    # Each column of the root is a move that raises the likelihood ratio by about 1.
+    for step in 1e-3 * np.linalg.cholesky(result.cov_params()).T:
+        fits = (
+            model.fit(method, adjust=adjust, fixed=dict(result.params + s)) for s in (step, -step)
+        )
+        up, down = (fit.overid_test().statistic for fit in fits)
+        assert abs(up - down) / 2e-3 < 1e-5
+        assert up + down > 2 * result.overid_test().statistic
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -115,6 +132,7 @@ def test_running_out_of_iterations_shows_everywhere(method):
         result.residual_density()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["el", "et", "hd"])
 def test_zero_outside_the_hull(iv, method):
     model = GELModel(IV, iv, extra_moments=["z1 - 100"])
@@ -133,6 +151,22 @@ def test_infeasible_start_is_moved(iv, result):
     assert_same_fit(GELModel(IV, iv).fit(start_params=[1e4, 0]), result)
 
 
+@pytest.mark.slow_except("^[0-3]$")
+@pytest.mark.filterwarnings("ignore::gelresid.GELWarning")
+@pytest.mark.parametrize("seed", range(40))
+def test_cue_with_irrelevant_instruments_finds_the_global_minimum(seed):
+    rng = np.random.default_rng(seed)
+    z, error = rng.normal(size=(6, 100)), rng.standard_t(3, 100)
+    data = iv_frame(rng, z, error * np.exp(z[0]), error, strength=0.0)
+    angles = np.linspace(0, np.pi, 500)
+    residuals = np.outer(np.cos(angles), data.y) + np.outer(np.sin(angles), data.x)
+    bases = np.linalg.qr(residuals[:, :, None] * direct.design(data, *data.columns[2:]))[0]
+    searched = (bases.sum(axis=1) ** 2).sum(axis=1).min()
+    model = GELModel(f"y ~ 0 + x | {' + '.join(data.columns[2:])}", data)
+    assert model.fit("cue").overid_test().statistic <= searched + 1e-8
+
+
+@pytest.mark.slow_except("^[01]")
 @pytest.mark.parametrize("seed", range(4))
 def test_cue_with_few_clusters_finds_the_global_minimum(seed):
     data = clustered_sample(seed, 9)
