@@ -1,151 +1,148 @@
-"""Confidence sets that stay valid under weak identification, from a scan of the whole line."""
+"""Confidence sets robust to weak identification: the K or Anderson-Rubin test inverted.
+
+The set may be split, unbounded or empty, so the grid covers the whole line. In a large linear model
+the continuous-updating (CUE) statistic comes cheaply from cross-products, and says which values
+are worth a restricted fit. The ends are always those of the test itself.
+"""
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gelresid import checks
+from gelresid.estimation.doubt import is_sparse
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.reduced_form import LARGE, endogenous_moves, reduced_form
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, IdentificationError, warn
 from gelresid.inference import restriction_tests
 from gelresid.inference.inversion import FARTHEST, Inversion
-from gelresid.inference.landmarks import Landmarks, landmarks
 from gelresid.inference.outcomes import ConfidenceSet
-from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.progress import shown
 
-# Far from its estimate a nonlinear model overflows or degenerates, so its sets are sought nearer.
-_FARTHEST_CURVED = 100.0
-_GRID = np.concatenate(
-    [np.arange(0.25, 6, 0.25), np.geomspace(6, 100, 20), np.geomspace(150, FARTHEST, 14)]
-)
+# The grid, in standard errors from the estimate. Further out a nonlinear model overflows or
+# degenerates, so it stops at the first of these.
+_NONLINEAR_GRID = np.append(np.arange(0.25, 6, 0.25), np.geomspace(6, 100, 20))
+_LINEAR_GRID = np.append(_NONLINEAR_GRID, np.geomspace(150, FARTHEST, 14))
+# A turn of CUE's statistic within this factor of the critical value may cross it in the test's.
+_NEAR_MISS = 3.0
+# Past this share of the sample size, the statistics of the GEL family part company.
+_FAR_OFF = 0.02
 
-# A value of the parameter, with the statistic and the slope there.
-_Measured = tuple[float, float, float]
-
-
-def _grid(inversion: Inversion) -> FloatArray:
-    reach = _GRID if inversion.path.criterion.problem.affine else _GRID[_GRID <= _FARTHEST_CURVED]
-    values = inversion.centre + inversion.scale * np.concatenate([-reach, [0.0], reach])
-    return np.unique(values.clip(*inversion.limits))
+# Gives CUE's version of the test's statistic at a value, its score, and its Anderson-Rubin one.
+_Approximation = Callable[[float], tuple[float, float, float]]
 
 
-def _scan_side(
-    inversion: Inversion, values: FloatArray, thorough: bool
-) -> dict[float, tuple[float, float]]:
-    """Measure outwards, until far enough or until a nonlinear model can be followed no more."""
-    found: dict[float, tuple[float, float]] = {}
-    for value in shown(values.tolist(), "values"):
+def _cue_approximation(inversion: Inversion) -> _Approximation | None:
+    """Form the cross-products, if the sample is large and every other coefficient is exogenous."""
+    path, fit = inversion.path, inversion.path.fit
+    problem, others = fit.problem, path.region(path.origin)
+    if fit.sampling.n_units < LARGE or is_sparse(problem) or fit.region.bounds or not path.straight:
+        return None
+    if endogenous_moves(problem, others) != 0:
+        return None
+    move = path.moves(fit.params)[:, 0]
+    if (form := reduced_form(problem, others, fit.params, move)) is None:
+        return None
+
+    def approximation(value: float) -> tuple[float, float, float]:
+        point = form.coordinates(fit.params + (value - inversion.centre) * move)
+        whole, score = form.scores(point, np.array([-point[1], point[0]]))
+        return (score**2 if inversion.kind == "k" else whole) / fit.sampling.overlap, score, whole
+
+    return approximation
+
+
+def _worth_testing(inversion: Inversion, cue: _Approximation, values: list[float]) -> list[float]:
+    """Keep the last value of a grid, and those beside each crossing and turn of CUE's statistic."""
+    statistics, scores, _ = np.transpose([cue(value) for value in [inversion.centre, *values]])
+    ratios = statistics / inversion.critical
+    changes = np.diff(ratios > 1) | np.diff(scores > 0)
+    marked = np.append(changes, True) | np.append(False, changes)
+    turns = np.diff(np.diff(ratios) > 0)
+    marked[1:-1] |= turns & (np.abs(np.log(ratios[1:-1])) < np.log(_NEAR_MISS))
+    if inversion.kind == "ar":
+        # Even where one row holds all the variance, EL's statistic is near twice CUE's root.
+        plain = ratios > max(inversion.critical, _NEAR_MISS**2)
+        edges = np.append(False, ~plain[:-1]) | np.append(~plain[1:], False)
+        marked = np.where(plain, edges, marked)
+    return list(itertools.compress(values, (marked | ~np.isfinite(ratios))[1:]))
+
+
+def _agrees(inversion: Inversion, cue: _Approximation, value: float) -> bool:
+    """Tell whether the test's statistic at a value is near CUE's, or both reject by far."""
+    expected, _, whole = cue(value)
+    if inversion.kind == "k" and whole > _FAR_OFF * inversion.path.fit.sampling.size:
+        # Here K is small only beside a turn of the criterion, which its own sign shows.
+        return True
+    roots = np.sqrt(np.array([expected, inversion.at(value).statistic]) / inversion.critical)
+    return bool(roots.min() > 2 or np.ptp(roots) < 0.25)
+
+
+def _computable(inversion: Inversion, values: list[float], doubts: list[str]) -> list[float]:
+    """Give the values up to the first at which the test fails, and note that among the doubts."""
+    for count, value in enumerate(shown(values, "values")):
         try:
-            found[float(value)] = inversion.measure(value, thorough)
+            inversion.at(value)
         except (ConvergenceError, IdentificationError):
             if abs(value - inversion.centre) < 10 * inversion.scale:
                 raise
-            inversion.doubts.append(f"the test cannot be computed beyond {value:.4g}")
-            break
-    return found
+            doubts.append(f"the test cannot be computed beyond {value:.4g}")
+            return values[:count]
+    return values
 
 
-def _on_grid(
-    inversion: Inversion, grid: FloatArray, thorough: bool
-) -> dict[float, tuple[float, float]]:
-    found = {inversion.centre: inversion.measure(inversion.centre)}
-    found |= _scan_side(inversion, grid[grid < inversion.centre][::-1], thorough)
-    return found | _scan_side(inversion, grid[grid > inversion.centre], thorough)
-
-
-def _scan(inversion: Inversion, thorough: bool) -> list[tuple[float, float]]:
-    """Give the statistic along the line, its turning points included."""
-    grid, guide = _grid(inversion), None if thorough else landmarks(inversion)
-    inversion.path.leaps = guide is not None
-    found = _on_grid(inversion, grid if guide is None else grid[guide.mark(grid)], thorough)
-    if guide is not None and not all(guide.agrees(value, found[value][0]) for value in found):
-        found = _on_grid(inversion, grid, thorough)
-    for low, high in itertools.pairwise(sorted(found)):
-        # A dip or a peak too narrow for the grid lies where the criterion turns.
-        (first, rise), (second, fall) = found[low], found[high]
-        both_out = min(first, second) > inversion.critical
-        both_in = max(first, second) <= inversion.critical
-        if inversion.follows_criterion:
-            hidden = (both_out and rise < 0 < fall) or (both_in and fall < 0 < rise)
-        else:
-            hidden = both_out and rise * fall < 0
-        if hidden:
-            turn = _turning_point(inversion, (low, *found[low]), (high, *found[high]), guide)
-            found[turn] = inversion.measure(turn, thorough)
-    for pair in itertools.pairwise(sorted(found)) if guide is not None else ():
-        inside, outside = sorted(pair, key=lambda value: found[value][0])
-        if found[inside][0] <= inversion.critical < found[outside][0] / 100 < np.inf:
-            # The search for the end would otherwise begin with values that are costly and far off.
-            assert guide is not None
-            nearer = guide.between(
-                inside, outside, 2 * np.sqrt(inversion.critical / found[outside][0])
-            )
-            found[nearer] = inversion.measure(nearer, thorough)
-    return [(value, found[value][0]) for value in sorted(found)]
-
-
-def _turning_point(
-    inversion: Inversion, low: _Measured, high: _Measured, guide: Landmarks | None
-) -> float:
-    """Close in on a turn of the criterion, until the verdict there changes or plainly cannot."""
-    rejected = low[1] > inversion.critical
-    for _ in range(30):
-        middle = (low[0] + high[0]) / 2
-        if guide is not None:
-            share = 0.5 if inversion.follows_criterion else low[2] / (low[2] - high[2])
-            middle = guide.between(low[0], high[0], min(max(share, 0.05), 0.95))
-        statistic, slope = inversion.measure(middle)
-        if (statistic > inversion.critical) != rejected:
-            break
-        # The statistic is twice the criterion, and the slope is allowed to be ten times steeper.
-        reach = 20 * (high[0] - low[0]) * max(abs(low[2]), abs(high[2]), abs(slope))
-        if inversion.follows_criterion and reach < abs(statistic - inversion.critical):
-            break
-        here = (middle, statistic, slope)
-        low, high = (here, high) if slope * low[2] > 0 else (low, here)
-        if not inversion.follows_criterion and inversion.spans_infinity(low[0], high[0]):
-            break
-    return middle
-
-
-def _accepted(inversion: Inversion, thorough: bool) -> list[tuple[float, float]] | None:
-    """Give the stretches that are not rejected, or None if rival minima upset the scan."""
-    inversion.doubts = []
-    scanned = [
-        (value, statistic <= inversion.critical) for value, statistic in _scan(inversion, thorough)
-    ]
-    ends = [inversion.limits[0]] if scanned[0][1] else []
-    changes = [pair for pair in itertools.pairwise(scanned) if pair[0][1] != pair[1][1]]
-    for (low, low_inside), (high, _) in shown(changes, "ends"):
-        found = inversion.crossing(*((low, high) if low_inside else (high, low)))
-        if found is None:
-            return None
-        ends.append(found[0])
-        if not found[1]:
-            inversion.doubts.append(
-                f"the statistic jumps past its critical value at {found[0]:.4g}"
-            )
-    ends += [inversion.limits[1]] if scanned[-1][1] else []
-    return list(zip(ends[::2], ends[1::2], strict=True))
+def _grid(
+    inversion: Inversion, side: int, cue: _Approximation | None, doubts: list[str]
+) -> list[float]:
+    """Give the values to test on one side: all, unless CUE proves a good guide to a few."""
+    linear = inversion.path.criterion.problem.affine
+    values = inversion.grid(side, _LINEAR_GRID if linear else _NONLINEAR_GRID)
+    inversion.path.leaps = cue is not None and not inversion.multistart
+    if cue is None or inversion.multistart:
+        return _computable(inversion, values, doubts)
+    few = _worth_testing(inversion, cue, values)
+    if side > 0 and not (inversion.follows_criterion or doubts):
+        # K has one limit at both ends of the line, so the far end below may stand for that above.
+        inner = [inversion.centre, *_computable(inversion, few[:-1], doubts)]
+        ends = inversion.at(inner[-1]), inversion.at(inversion.grid(-1, _LINEAR_GRID)[-1])
+        if all(map(inversion.rejects, ends)) and ends[0].slope * ends[1].slope > 0:
+            few = few[:-1]
+    few = _computable(inversion, few, doubts)
+    agreed = all(_agrees(inversion, cue, value) for value in [inversion.centre, *few])
+    return few if agreed else _computable(inversion, values, doubts)
 
 
 def confidence_set(fit: Fit, position: int, alpha: float, test: Any) -> ConfidenceSet:
     """Collect the values that a test robust to weak identification does not reject."""
     kind = checks.choice(test, ("k", "ar"), "test")
-    inversion = Inversion(fit, position, kind, alpha)
-    intervals = _accepted(inversion, thorough=False)
-    if intervals is None and (intervals := _accepted(inversion, thorough=True)) is None:
-        raise ConvergenceError(
-            f"The other parameters have rival minima, so the set for {inversion.name!r} cannot be "
-            "verified. They may be weakly identified too: test them jointly with ar_test(), or "
-            "give bounds."
-        )
-    if inversion.doubts:
+    inversion, doubts = Inversion(fit, position, kind, alpha), list[str]()
+    cue = _cue_approximation(inversion)
+    grids = [partial(_grid, inversion, side, cue, doubts) for side in (-1, 1)]
+    below, above = (inversion.crossings(grid) for grid in grids)
+    if inversion.multistart:
+        # Local minima above the estimate put the walk below it in doubt too.
+        below = inversion.crossings(grids[0])
+    crossings = below[::-1] + above
+    ends = [crossing.value for crossing in crossings]
+    # The verdict alternates outwards from the estimate's.
+    accepted = not inversion.rejects(inversion.at(inversion.centre))
+    if (accepted + len(below)) % 2:
+        ends.insert(0, inversion.limits[0])
+    if (accepted + len(above)) % 2:
+        ends.append(inversion.limits[1])
+    doubts += [
+        f"the statistic jumps past its critical value at {value:.4g}"
+        for value, jumps in crossings
+        if jumps
+    ]
+    if doubts:
         warn(
-            f"In the set for {inversion.name!r}, {'; '.join(inversion.doubts)}. Bounds on the fit "
-            "keep the search to values that make sense.",
+            f"In the set for {inversion.name!r}, {'; '.join(dict.fromkeys(doubts))}. Bounds on the "
+            "fit keep the search to values that make sense.",
             ConvergenceWarning,
         )
+    intervals = list(zip(ends[::2], ends[1::2], strict=True))
     return ConfidenceSet(inversion.name, intervals, alpha, restriction_tests.NAMES[kind])

@@ -8,8 +8,7 @@ from scipy import stats
 from gelresid import GELModel
 from gelresid.estimation import lagrangian, saddle, search
 from gelresid.estimation.reduced_form import reduced_form
-from gelresid.inference import robust_sets
-from gelresid.inference.inversion import Inversion
+from gelresid.inference.path import Path
 from gelresid.numerics import linalg, pooled
 from tests.compare import assert_close, assert_reopens, assert_same_fit
 from tests.samples import birth_quarter_sample, iv_frame
@@ -153,15 +152,13 @@ def test_large_cue_finds_the_minimum_that_a_skewed_regressor_makes():
     ("strength", "test"), [(0.003, "k"), (0.015, "k"), (0.015, "ar"), (0.1, "k"), (0.5, "ar")]
 )
 def test_guided_scan_gives_the_set_of_the_whole_grid(strength, test, monkeypatch):
-    result, values = linear_model(1, 6000, strength).fit(), []
-    measure = Inversion._measure
-    monkeypatch.setattr(
-        Inversion, "_measure", lambda *given: (values.append(1), measure(*given))[1]
-    )
-    guided, count = result.robust_conf_set("x", test=test).intervals, len(values)
-    monkeypatch.setattr(robust_sets, "landmarks", lambda inversion: None)
-    assert_close(guided, result.robust_conf_set("x", test=test).intervals, 1e-8)
-    assert count < (len(values) - count) / 2
+    model, fits, follow = linear_model(1, 6000, strength), [], Path.follow
+    # A bound that is never reached keeps the cross-products from guiding the scan.
+    result, bounded = model.fit(), model.fit(bounds={"Intercept": (-1e15, None)})
+    monkeypatch.setattr(Path, "follow", lambda *given: (fits.append(1), follow(*given))[1])
+    guided, count = result.robust_conf_set("x", test=test).intervals, len(fits)
+    assert_close(guided, bounded.robust_conf_set("x", test=test).intervals, 1e-8)
+    assert count < (len(fits) - count) / 2
     critical = stats.chi2.ppf(0.95, 1 if test == "k" else 5)
     for end in filter(np.isfinite, np.ravel(guided)):
         assert_close(getattr(result, f"{test}_test")({"x": end}).statistic, critical, 1e-6)

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from linearmodels.datasets import card
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from gelresid import GELModel
-from gelresid.estimation.search import attempt
+from tests.samples import iv_frame
 
 
 @pytest.fixture(scope="module")
@@ -53,11 +54,11 @@ def test_statistic_near_infinity_equals_that_of_the_reverse_regression(value):
 
 
 @pytest.mark.parametrize("start", [-1e3, 1e3])
-def test_one_run_reaches_the_minimum_from_either_end_of_the_line(start):
-    fit = GELModel("y ~ x1 | z1 + z2", two_weak_regressors(0)).fit()._fit
-    with np.errstate(all="ignore"):
-        run = attempt(fit.criterion, fit.region, fit.params + [0, start], fit.method)
-    assert_allclose(run.point.params, fit.params, rtol=1e-6)
+def test_fit_reaches_the_minimum_from_either_end_of_the_line(start):
+    model = GELModel("y ~ x1 | z1 + z2", two_weak_regressors(0))
+    expected = model.fit().params
+    found = model.fit(start_params=dict(expected + np.array([0, start]))).params
+    assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_score_that_changes_sign_at_infinity_is_not_taken_for_a_zero():
@@ -66,3 +67,22 @@ def test_score_that_changes_sign_at_infinity_is_not_taken_for_a_zero():
     assert result.params["x1"] in found
     assert result.k_test("x1 = -1.8").pvalue < 0.05
     assert -1.8493 not in found
+
+
+def test_profile_interval_stops_at_a_narrow_rejected_stretch():
+    """With one weak instrument, the ratio often peaks between two steps of the outward walk."""
+    critical, rays = stats.chi2.isf(0.05, 1), 0
+    for seed in range(40, 60):
+        rng = np.random.default_rng(seed)
+        z, error = rng.normal(size=(1, 150)), rng.normal(size=150)
+        data = iv_frame(rng, z, error, error, 0.1, 0.95)
+        result = GELModel("y ~ x | z1", data).fit("cue")
+        ends = result.profile_conf_int("x").iloc[0].to_numpy()
+        # Just identified, the ratio is the Anderson-Rubin statistic, whose grid is much finer.
+        pieces = result.robust_conf_set("x", test="ar").intervals
+        (piece,) = (piece for piece in pieces if piece[0] < result.params["x"] < piece[1])
+        assert_allclose(ends, piece, rtol=1e-6)
+        for end in ends[np.isfinite(ends)]:
+            assert result.lr_test({"x": end}).statistic == pytest.approx(critical)
+        rays += np.isinf(ends).sum() == 1
+    assert rays >= 5

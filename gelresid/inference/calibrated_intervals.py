@@ -3,12 +3,17 @@
 The critical value comes from a bootstrap under each null, so it moves with the null, and may keep
 just ahead of the statistic for a long way. Agreement between the two therefore proves nothing: an
 end is given only between a value that is rejected and a near one that is not.
+
+Each round inverts the test at a trial critical value, and runs the bootstrap at the null so found.
+The trial values follow the secant method, safeguarded by bisection. Brent's method would need a
+bracket first, and every evaluation is a whole bootstrap.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from gelresid.exceptions import ConvergenceError
 from gelresid.inference.calibration import Calibration, Ratio
@@ -51,7 +56,7 @@ def _between(inside: Verdict, outside: Verdict) -> float | None:
     return outside.value if gap <= _NARROW * outside.root else None
 
 
-def _aim(seen: list[Verdict], low: float, high: float) -> float:
+def _next_trial(seen: list[Verdict], low: float, high: float) -> float:
     """Choose the root of the statistic to try next, between ``low`` and ``high``."""
     last, steady = seen[-1], len(seen) < 2 or _is_steady(*seen[-2:])
     step = -last.excess
@@ -64,8 +69,8 @@ def _aim(seen: list[Verdict], low: float, high: float) -> float:
         step = max(step, 3 * abs(last.root - seen[-2].root))
     elif not steady and low > 0:
         return (low + high) / 2
-    if low < (aim := last.root + step) < high:
-        return float(aim)
+    if low < (trial := last.root + step) < high:
+        return float(trial)
     return (low + high) / 2 if high < np.inf else 2 * low
 
 
@@ -76,12 +81,12 @@ def calibrated_end(
     calibration: Calibration,
     alpha: float,
 ) -> float:
-    """Search from the inversion's critical value, with ``endpoint`` to find where each is met."""
+    """Give one end, starting from chi-squared; ``endpoint`` inverts at each critical value."""
     path, seen = inversion.path, list[Verdict]()
     inside, outside, starts = None, None, None
-    aim, low, high = float(np.sqrt(inversion.critical)), 0.0, np.inf
+    trial, low, high = float(np.sqrt(special.chdtri(1, alpha))), 0.0, np.inf
     for _ in shown(iter(range(_MOST_ROUNDS)), "nulls"):
-        inversion.critical = aim**2
+        inversion.critical = trial**2
         value, limit = endpoint(inversion, side), inversion.limits[side > 0]
         if np.isfinite(value) and (run := inversion.run(value)) is not None:
             ratio = Ratio(path.fit, run.point.params, path.region(np.array([value])))
@@ -97,7 +102,7 @@ def calibrated_end(
                 inside, low = seen[-1], root
         elif seen:
             # The statistic never gets so high, but the test may yet reject short of its ceiling.
-            high = aim
+            high = trial
         else:
             return value
         if inside and outside and (end := _between(inside, outside)) is not None:
@@ -106,7 +111,7 @@ def calibrated_end(
             return limit
         if outside is not None and high < _NARROW:
             return outside.value
-        aim = _aim(seen, low, high)
+        trial = _next_trial(seen, low, high)
     raise ConvergenceError(
         f"No value of {inversion.name!r} was found at which the calibrated test changes its "
         "verdict. Use more draws, or lr_test() at the values that matter."
