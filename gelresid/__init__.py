@@ -23,8 +23,8 @@ from gelresid.exceptions import (
     UnsupportedError,
 )
 from gelresid.inference.bootstrap import Bootstrap
-from gelresid.inference.functions import Estimate, EstimateTable
-from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
+from gelresid.inference.nonlinear_combinations import Estimate, EstimateTable
+from gelresid.inference.results import ConfidenceSet, HypothesisTest
 from gelresid.model import GELModel
 from gelresid.results import GELResults
 from gelresid.results.joint import JointEstimate

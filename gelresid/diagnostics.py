@@ -15,7 +15,7 @@ from gelresid.distribution.target import Target
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import InputError
 from gelresid.inference import profile, wald
-from gelresid.inference.families import Law, fit_law
+from gelresid.inference.parametric_fit import Law, fit_law
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.arrays import FloatArray
 from gelresid.report import plots

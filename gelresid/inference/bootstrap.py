@@ -9,9 +9,9 @@ from gelresid import checks
 from gelresid.display import Card, probability
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import InputError
-from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.inference.overidentification import KINDS, NULL, overid_statistic
 from gelresid.inference.resampling import Replicates
+from gelresid.inference.results import HypothesisTest, resampled_pvalue
 
 
 class Bootstrap(Card):

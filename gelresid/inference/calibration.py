@@ -11,7 +11,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.estimation.refits import other_branches
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELWarning, InputError, warn
-from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
+from gelresid.inference.results import HypothesisTest, resampled_pvalue
 from gelresid.inference.wild_minima import FINE, Rivals, WildMinima, wild_minima
 from gelresid.moments.problem import Problem
 from gelresid.moments.wild import WildNull

@@ -14,8 +14,8 @@ from gelresid import checks
 from gelresid.distribution.estimator import Estimator
 from gelresid.distribution.influence import CurveInfluence, Influence
 from gelresid.distribution.target import Target
-from gelresid.inference.families import fit_law
-from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
+from gelresid.inference.parametric_fit import fit_law
+from gelresid.inference.results import HypothesisTest, resampled_pvalue
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, read_reps, repeat
 from gelresid.smoothing.curve import Curve

@@ -14,7 +14,7 @@ from scipy import special
 from gelresid.distribution.target import Target
 from gelresid.exceptions import IdentificationError
 from gelresid.formula.regressors import plain_regressors
-from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
+from gelresid.inference.results import HypothesisTest, resampled_pvalue
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics import linalg

@@ -16,7 +16,7 @@ from gelresid.estimation.search import search
 from gelresid.exceptions import ConvergenceError, IdentificationError, InputError, UnsupportedError
 from gelresid.formula.parameters import locate, squeeze
 from gelresid.inference.calibration import Calibration, Ratio
-from gelresid.inference.outcomes import HypothesisTest, chi_squared
+from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.moments.quantile import require_smooth
 from gelresid.numerics.linalg import invert
 

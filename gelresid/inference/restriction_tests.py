@@ -17,8 +17,8 @@ from gelresid.estimation.surface import require_solvable
 from gelresid.exceptions import ConvergenceError, IdentificationError
 from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.nulls import Parallel, read_null
-from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.inference.path import Path
+from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 

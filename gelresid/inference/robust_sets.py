@@ -19,7 +19,7 @@ from gelresid.estimation.reduced_form import LARGE, endogenous_moves, reduced_fo
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, IdentificationError, warn
 from gelresid.inference import restriction_tests
 from gelresid.inference.inversion import FARTHEST, Inversion
-from gelresid.inference.outcomes import ConfidenceSet
+from gelresid.inference.results import ConfidenceSet
 from gelresid.numerics.progress import shown
 
 # The grid, in standard errors from the estimate. Further out a nonlinear model overflows or

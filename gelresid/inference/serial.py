@@ -9,7 +9,7 @@ from gelresid import checks
 from gelresid.estimation.criteria import FixedWeight
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import DataError, UnsupportedError
-from gelresid.inference.outcomes import HypothesisTest
+from gelresid.inference.results import HypothesisTest
 from gelresid.moments.dynamic import Differences
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.arrays import FloatArray, IntArray

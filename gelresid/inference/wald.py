@@ -14,7 +14,7 @@ from gelresid.exceptions import IdentificationError, IdentificationWarning, warn
 from gelresid.formula.hypotheses import Hypothesis, Stated, parse_hypothesis
 from gelresid.inference.delta import Linearised, linearise
 from gelresid.inference.nulls import new_equations, read_null, redundant, require_independent
-from gelresid.inference.outcomes import HypothesisTest, chi_squared
+from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import invert
 

@@ -13,8 +13,8 @@ from gelresid.distribution.expectation import Expectation, expect
 from gelresid.distribution.joint import JointEstimator, joint_bandwidths
 from gelresid.distribution.target import Target
 from gelresid.exceptions import InputError, UnsupportedError
-from gelresid.inference.outcomes import HypothesisTest
-from gelresid.inference.two_estimates import distribution_overid_test
+from gelresid.inference.distribution_tests import distribution_overid_test
+from gelresid.inference.results import HypothesisTest
 from gelresid.numerics.parallel import Seed
 from gelresid.results.estimates import Estimates
 from gelresid.results.joint import JointEstimate

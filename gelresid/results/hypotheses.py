@@ -12,9 +12,9 @@ from gelresid.inference import overidentification, profile, restriction_tests, r
 from gelresid.inference.bootstrap import Bootstrap
 from gelresid.inference.calibration import read_calibration
 from gelresid.inference.first_stage import first_stage
-from gelresid.inference.functions import Estimate, EstimateTable, estimate_functions
-from gelresid.inference.outcomes import ConfidenceSet, HypothesisTest
+from gelresid.inference.nonlinear_combinations import Estimate, EstimateTable, estimate_functions
 from gelresid.inference.resampling import resample
+from gelresid.inference.results import ConfidenceSet, HypothesisTest
 from gelresid.inference.serial import serial_test
 from gelresid.numerics.parallel import Seed
 from gelresid.results.estimates import Estimates

@@ -18,7 +18,7 @@ from gelresid.formula.outcome import Outcome
 from gelresid.formula.prediction import complete_rows, new_table
 from gelresid.inference.independence import dependence_of, independence_test
 from gelresid.inference.instrumented import instrumentation
-from gelresid.inference.outcomes import HypothesisTest
+from gelresid.inference.results import HypothesisTest
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.arrays import IntArray
 from gelresid.numerics.parallel import Seed

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 from gelresid import GELModel
-from gelresid.inference import goodness_of_fit, two_estimates
+from gelresid.inference import distribution_tests, goodness_of_fit
 from tests.samples import IV, clustered_sample, iv_frame, serial_sample
 from tests.studies.harness import draws, percent, show, simulate
 from tests.studies.size import FIT, OVERID
@@ -34,8 +34,8 @@ def draw_overid(seed, sample, options):
     """Give the three p-values, from one set of resamples because refitting is most of the cost."""
     seed += FIRST_SEED
     result = GELModel(IV, sample(seed), **options).fit()
-    shared = two_estimates.resample(result._fit, 39, seed, 1)
-    with mock.patch.object(two_estimates, "resample", return_value=shared):
+    shared = distribution_tests.resample(result._fit, 39, seed, 1)
+    with mock.patch.object(distribution_tests, "resample", return_value=shared):
         kinds = [kind for kind in OVERID if kind != "ise" or "groups" not in options]
         pvalues = {kind: result.distribution_overid_test(kind, reps=39).pvalue for kind in kinds}
     return [pvalues.get(kind, np.nan) for kind in OVERID]

@@ -12,9 +12,9 @@ from gelresid import checks
 from gelresid.distribution.target import Target
 from gelresid.estimation import asymptotics
 from gelresid.exceptions import IdentificationError, UnsupportedError
-from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.inference.overidentification import NULL
 from gelresid.inference.resampling import null_probabilities, resample
+from gelresid.inference.results import HypothesisTest, resampled_pvalue
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.parallel import Seed, read_reps
 from gelresid.smoothing.curve import Curve
