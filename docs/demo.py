@@ -1,4 +1,4 @@
-"""Run the README's example, and draw its bands to a PNG file."""
+"""Fit the model of share returns, and draw the README's figure to a PNG file."""
 
 import sys
 from pathlib import Path
