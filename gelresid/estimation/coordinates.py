@@ -10,16 +10,15 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from gelresid.estimation.region import Region
 from gelresid.exceptions import DataError
 from gelresid.expressions import jets, rules
 from gelresid.expressions.expression import Differentiable, Exact, Expression, Fixed, Input
 from gelresid.expressions.inverses import rule_of
 from gelresid.expressions.jets import Jet
-from gelresid.formula.parameters import Origin
+from gelresid.formula.parameters import Origin, Parameters
 from gelresid.moments.blocks import MomentBlock, positions_of
 from gelresid.moments.problem import Problem
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import BoolArray, FloatArray
 
 
 def _box_cox_about(y: Jet, lam: Jet, centre: Jet) -> Jet:
@@ -102,11 +101,11 @@ def rewritten(expression: Expression, origins: tuple[Origin, ...]) -> Expression
     return None if strays else replace(expression, root=root)
 
 
-def centred(problem: Problem, region: Region) -> Problem:
-    """Give a model in centred coordinates, or as it is if they do not apply or are restricted."""
+def centred(problem: Problem, restricted: BoolArray) -> Problem:
+    """Give a model in centred coordinates, unless they would move a ``restricted`` parameter."""
     if problem.straight or problem.parameters.origins:
         return problem
-    origins = tuple(origin for origin in _origins(problem) if leaves_free(region, origin))
+    origins = tuple(origin for origin in _origins(problem) if leaves_free(problem.parameters, restricted, origin))
     if not origins:
         return problem
     blocks = []
@@ -136,11 +135,11 @@ def uncentred(problem: Problem) -> Problem:
     return replace(problem, blocks=blocks, parameters=replace(problem.parameters, origins=()))
 
 
-def leaves_free(region: Region, origin: Origin) -> bool:
+def leaves_free(parameters: Parameters, restricted: BoolArray, origin: Origin) -> bool:
     """Tell whether no restriction involves the coefficients that an origin moves."""
-    basis = region.parameters.basis
+    basis = parameters.basis
     moved = np.abs(basis @ origin.move) > 1e-9 * (np.abs(basis) @ np.abs(origin.move))
-    return not (moved & region.restricted).any()
+    return not (moved & restricted).any()
 
 
 def cancellation(origins: tuple[Origin, ...], params: FloatArray) -> float:

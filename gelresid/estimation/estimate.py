@@ -111,7 +111,7 @@ def estimate(
     random: RandomStarts | None = None,
 ) -> tuple[Fit, list[Finding]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
-    problem, given = _by_kind(coordinates.centred(problem, region), region, given)
+    problem, given = _by_kind(coordinates.centred(problem, region.restricted), region, given)
     if method.cov_type not in ("robust", "implied"):
         require_smooth(problem, f"cov_type={method.cov_type!r}")
     try:

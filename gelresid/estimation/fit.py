@@ -196,12 +196,12 @@ class Fit:
         """Give the estimate in the formula's coordinates, for uses that rounding cannot spoil."""
         return self.params + self.problem.parameters.shift(self.params)
 
-    def suited_to(self, region: Region) -> "Fit":
-        """Give the fit in the coordinates that are best for further searches in a region."""
-        origins = self.problem.parameters.origins
-        if not all(coordinates.leaves_free(region, origin) for origin in origins):
+    def suited_to(self, tested: Any = False) -> "Fit":
+        """Give the fit in the best coordinates for searches that restrict the marked parameters."""
+        parameters, restricted = self.problem.parameters, self.region.restricted | tested
+        if not all(coordinates.leaves_free(parameters, restricted, o) for o in parameters.origins):
             return self.written("This restriction")
-        problem = coordinates.centred(self.problem, region)
+        problem = coordinates.centred(self.problem, restricted)
         return self if problem is self.problem else self._on(problem)
 
     def statistic(self, value: float) -> float:

@@ -17,7 +17,7 @@ from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.exceptions import ConvergenceError, IdentificationError, InputError, UnsupportedError
 from gelresid.formula.parameters import locate, squeeze
 from gelresid.inference.calibration import Calibration, Ratio
-from gelresid.inference.outcomes import HypothesisTest, chi_squared
+from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.moments.quantile import require_smooth
 from gelresid.numerics.linalg import invert
 
@@ -52,7 +52,7 @@ def overid_test(
     if calibration is not None or (by_fits and subset is not None):
         require_smooth(fit.problem, "This test")
     if calibration is not None or subset is not None:
-        fit = fit.suited_to(fit.region)
+        fit = fit.suited_to()
     if subset is None:
         # A flat parameter is held back at the edge of its square's range, so it absorbs nothing.
         # The bootstrap's samples may or may not end there, and need no such allowance.

@@ -87,7 +87,7 @@ class Refitter:
     """
 
     def __init__(self, fit: Fit, reweigh: bool = False) -> None:
-        self.fit, self.reweigh = fit.suited_to(fit.region), reweigh
+        self.fit, self.reweigh = fit.suited_to(), reweigh
         fit, region = self.fit, fit.region
         self.whole, self.anew = Samples(fit.problem), _refits_effects(fit, reweigh)
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=_TOL)

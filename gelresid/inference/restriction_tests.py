@@ -17,8 +17,8 @@ from gelresid.estimation.surface import require_solvable
 from gelresid.exceptions import ConvergenceError, IdentificationError
 from gelresid.inference.calibration import Calibration, Ratio
 from gelresid.inference.nulls import Parallel, read_null
-from gelresid.inference.outcomes import HypothesisTest, chi_squared
 from gelresid.inference.path import Path
+from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -122,7 +122,7 @@ def restriction_test(
 ) -> HypothesisTest:
     """Test restrictions, minimising over the parameters that they leave free."""
     region, hypothesis, null = read_null(fit, spec)
-    fit = fit.suited_to(region)
+    fit = fit.suited_to(region.restricted)
     start, family = region.enter(fit.params), Parallel(hypothesis)
     path = Path(fit, criterion_for(fit, kind), family)
     require_solvable(fit.problem, region, [start])

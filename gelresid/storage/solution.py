@@ -96,7 +96,7 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
         raise ValueError("its parameters do not match its formula")
     region, (point, first_step) = _region(parameters, saved), (saved["estimates"], saved["first_step"])
     if saved.get("centred"):
-        problem, (point, first) = coordinates.centred(problem, region), saved["centred"]
+        problem, (point, first) = coordinates.centred(problem, region.restricted), saved["centred"]
         first_step = None if first_step is None else first
     params = parameters.to_solver(point)
     if block := quantile_of(problem):
