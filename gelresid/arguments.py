@@ -47,7 +47,7 @@ class KindOptions(TypedDict, total=False):
     absorb: str | Iterable[str] | None
     dynamic: Literal["difference", "system"] | None
     quantile: float | None
-    quantile_bandwidth: float | str
+    quantile_bandwidth: float | str | Mapping[str, float | str]
 
 
 class ArrayOptions(ModelOptions, KindOptions, total=False):

@@ -77,9 +77,10 @@ class GELModel(Card):
         The formula is in levels, with instruments such as ``gmm(y, 2:4)``.
     quantile : float, optional
         Fits this quantile of the left side, by the instruments times a smooth step in the residual.
-    quantile_bandwidth : float or "auto"
+    quantile_bandwidth : float, "auto" or dict
         A number ``h``, in the residual's units, makes that step ``Phi(-resid/h) - quantile``.
-        ``"auto"`` gives each row a bandwidth, from the residuals near the quantile.
+        ``"auto"`` gives each row a bandwidth, from the residuals near the quantile. A system takes
+        one choice for all its equations, or a dict by their names.
 
     Examples
     --------
@@ -110,7 +111,7 @@ class GELModel(Card):
         absorb: str | Iterable[str] | None = None,
         dynamic: Literal["difference", "system"] | None = None,
         quantile: float | None = None,
-        quantile_bandwidth: float | str = "auto",
+        quantile_bandwidth: float | str | Mapping[str, float | str] = "auto",
     ) -> None:
         if not isinstance(formula, str | Mapping):
             raise FormulaError(

@@ -44,6 +44,19 @@ class PanelRows:
         """List the periods that some row has, in order."""
         return np.unique(self.periods)
 
+    def _at(self, values: IntArray, rows: IntArray) -> IntArray:
+        everywhere = np.full(len(self.known), np.iinfo(np.int64).min)
+        everywhere[self.known] = values
+        return everywhere[rows]
+
+    def periods_at(self, rows: IntArray) -> IntArray:
+        """Give the periods of some rows of the table; rows that have none share a number."""
+        return self._at(self.periods, rows)
+
+    def units_at(self, rows: IntArray) -> IntArray:
+        """Number the units of some rows of the table from zero, likewise."""
+        return pd.factorize(self._at(self.units, rows))[0]
+
     def _keys(self, shift: int) -> IntArray:
         """Give one number for each pair of unit and shifted period; -1 if no row has the period."""
         ranks = pd.Index(self.distinct).get_indexer(self.periods - shift)

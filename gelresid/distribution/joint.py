@@ -140,6 +140,9 @@ class JointEstimator:
                     own.values, piece[:, side], *self._pilots[side], self.derivative + 1
                 )
                 slopes += (own.expansion.gradient * base) @ (rates * margins[1 - side])
+                if own.centred:
+                    # Each row pulls on its absorbed effects by its own value.
+                    terms = terms + np.outer(own.values, base @ (rates * margins[1 - side]))
             influence = Influence(pooling, terms - target.probs @ terms, slopes)
             found.append(influence.variance_terms().sum(axis=0))
         return np.sqrt(np.concatenate(found).clip(0))

@@ -8,7 +8,7 @@ from gelresid.estimation.asymptotics import Asymptotics, balanced_weights
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.surface import sag
 from gelresid.exceptions import UnsupportedError
-from gelresid.moments.quantile import quantile_of
+from gelresid.moments.quantile import scores_of
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.linalg import invert
 
@@ -57,7 +57,7 @@ def second_order_bias(fit: Fit) -> Bias:
             "The bias expansion assumes independent rows or clusters, and does not hold for "
             "smoothed time series. Use the estimates without correction."
         )
-    if quantile_of(fit.problem):
+    if scores_of(fit.problem):
         raise UnsupportedError(
             "The bias expansion needs moments that stay smooth as the sample grows, which a "
             "quantile's do not. Use the estimates without correction."

@@ -6,22 +6,28 @@ import numpy as np
 from scipy import optimize
 
 from gelresid.estimation.region import Region
-from gelresid.moments.blocks import ExtraMoment
+from gelresid.expressions.expression import Expression
+from gelresid.moments.blocks import ExtraMoment, positions_of
 from gelresid.moments.gradient import Gradient
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 
 
 def _minimised(
-    block: Gradient, roots: FloatArray, region: Region, origin: FloatArray, moving: Collection[int]
+    weighted: list[tuple[Expression, FloatArray]],
+    region: Region,
+    origin: FloatArray,
+    moving: Collection[int],
 ) -> FloatArray:
+    """Minimise the sum of squares of some residuals, each times the roots of its rows' weights."""
     free = region.straight.directions_holding([i for i in range(len(origin)) if i not in moving])
 
     def residuals(move: FloatArray) -> FloatArray:
-        return roots * block.residual.values(origin + free @ move)
+        return np.hstack([roots * own.values(origin + free @ move) for own, roots in weighted])
 
     def slopes(move: FloatArray) -> FloatArray:
-        return np.nan_to_num(roots * (free.T @ block.residual.at(origin + free @ move).gradient)).T
+        each = [roots * (free.T @ own.at(origin + free @ move).gradient) for own, roots in weighted]
+        return np.nan_to_num(np.hstack(each)).T
 
     zero = np.zeros(free.shape[1])
     if not len(zero) or not np.isfinite(residuals(zero)).all():
@@ -33,17 +39,35 @@ def _minimised(
 
 
 def least_squares_start(
-    problem: Problem, block: Gradient, region: Region, given: dict[int, float]
+    problem: Problem, region: Region, given: dict[int, float]
 ) -> dict[int, float]:
-    """Minimise the sum of squares in the right side's parameters, which no flat point can fool.
+    """Minimise the sum of squares in the right sides' parameters, which no flat point can fool.
 
-    Those that enter linearly go first, and bring the right side to the outcome's units.
+    Those that enter linearly go first, and bring a right side to its outcome's units. Each equation
+    goes by itself from the same origin, and then all together, weighted by their residuals' sizes.
     """
+    gradients = [block for block in problem.equation_blocks if isinstance(block, Gradient)]
+    equations = {block.equation: (block.residual, positions_of(block.right)) for block in gradients}
+    if not equations:
+        return given
     parameters, roots = problem.parameters, np.sqrt(problem.sampling.base_probs)
     values = parameters.start.copy()
     values[list(given)] = list(given.values())
-    params = region.enter(parameters.to_solver(values))
-    for moving in (set(block.chosen) - ExtraMoment(block.residual).curved(params), block.chosen):
-        params = _minimised(block, roots, region, params, moving)
+    origin = region.enter(parameters.to_solver(values))
+    moves, counts, weighted = np.zeros(len(origin)), np.zeros(len(origin)), []
+    for residual, chosen in equations.values():
+        params = origin
+        for moving in (chosen - ExtraMoment(residual).curved(origin), chosen):
+            params = _minimised([(residual, roots)], region, params, moving)
+        moves += params - origin
+        counts[sorted(chosen)] += 1
+        weighted.append(
+            (residual, roots / (np.linalg.norm(roots * residual.values(params)) or 1.0))
+        )
+    positions = np.flatnonzero(counts).tolist()
+    if len(equations) > 1:
+        params = _minimised(
+            weighted, region, region.enter(origin + moves / counts.clip(1)), positions
+        )
     found = parameters.basis @ params
-    return given | {position: float(found[position]) for position in block.chosen}
+    return given | {position: float(found[position]) for position in positions}

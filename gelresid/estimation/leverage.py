@@ -14,8 +14,8 @@ from gelresid import checks
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import DataWarning
-from gelresid.moments.blocks import Instrumented
-from gelresid.moments.quantile import Quantile
+from gelresid.expressions.expression import Expression
+from gelresid.moments.blocks import Instrumented, positions_of
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
@@ -56,12 +56,8 @@ def _counts(fit: Fit, gradients: FloatArray, by_cluster: bool) -> FloatArray:
 
 def _greatest_share(fit: Fit, by_cluster: bool) -> float:
     """Bound any unit's share of any variance by its leverage among orthonormal instruments."""
-    block, sampling = fit.problem.parts[0], fit.sampling
-    if (
-        not fit.problem.instrumental
-        or not isinstance(block, Instrumented)
-        or sampling.weights is not None
-    ):
+    (block, *others), sampling = fit.problem.parts, fit.sampling
+    if others or not isinstance(block, Instrumented) or sampling.weights is not None:
         return 1.0
     leverage = block.times(np.ones(sampling.n_rows)).squares(np.eye(block.width))
     if by_cluster:
@@ -96,22 +92,24 @@ def list_lowest(fit: Fit, counts: FloatArray, least: float) -> str:
     return ", ".join(listed) + f" and {len(short) - 6} more" * (len(short) > 6)
 
 
-def regressor(fit: Fit, position: int) -> FloatArray:
-    """Give a coefficient's regressor or, without a residual, the size of each row's derivative."""
+def regressor(fit: Fit, position: int, residual: Expression | None) -> FloatArray:
+    """Give a coefficient's regressor in a residual, or else the size of each row's derivative."""
     direction = linalg.invert_lower(fit.problem.parameters.basis.T)[position]
-    for block in fit.problem.parts:
-        if isinstance(block, Instrumented) and position in block.positions:
-            residual = block.residual if isinstance(block, Quantile) else block.expression
-            return direction @ residual.at(fit.params).gradient
+    if residual is not None and position in positions_of(residual):
+        return direction @ residual.at(fit.params).gradient
     rows = fit.problem.rows(fit.params)
     return np.linalg.norm([direction @ rows.slopes(axis) for axis in np.eye(rows.width)], axis=0)
 
 
 def _is_treatment(fit: Fit, position: int) -> bool:
-    known, sampling = fit.problem.treated, fit.sampling
-    count = (
-        known[position] if position < len(known) else sampling.sets_apart(regressor(fit, position))
-    )
+    """Tell whether a coefficient's regressor sets few clusters apart, in every equation."""
+    sampling = fit.sampling
+    counts = [
+        block.treated.get(position) or sampling.sets_apart(regressor(fit, position, block.residual))
+        for block in fit.problem.equation_blocks
+        if position in block.positions
+    ]
+    count = max(counts) if counts else sampling.sets_apart(regressor(fit, position, None))
     return count < min(_FEWEST, sampling.n_units)
 
 

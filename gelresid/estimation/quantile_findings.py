@@ -1,12 +1,18 @@
 """What the user must know of a quantile fit: ties, thin cells, and a bandwidth that misleads."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gelresid.estimation import leverage
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import ConvergenceWarning, DataWarning
-from gelresid.moments.quantile import TIED, Quantile, is_rough, quantile_of
+from gelresid.expressions.expression import Expression
+from gelresid.moments.blocks import positions_of
+from gelresid.moments.quantile import is_rough, scores_of
+from gelresid.moments.quantile_score import TIED, QuantileScore
+from gelresid.moments.specification import in_equation
 from gelresid.smoothing.sample import distinct
 
 # With fewer rows than this beyond the quantile, intervals can cover under 92%.
@@ -17,20 +23,20 @@ _MANY_MINIMA = (
 )
 
 
-def _ties(fit: Fit, block: Quantile) -> list[Finding]:
+def _ties(fit: Fit, score: QuantileScore, own: list[int]) -> list[Finding]:
     """Warn if a few values of the outcome make up the rows that determine a quantile."""
-    params, sampling, plug_in = fit.params, fit.sampling, block.plug_in or 0.0
-    widths = block.bandwidths
-    gaps = block.residual.values(params) / (
-        widths.clip(plug_in / 3, plug_in) if block.spreads is None else widths
+    params, sampling, plug_in = fit.params, fit.sampling, score.plug_in or 0.0
+    widths = score.bandwidths
+    gaps = score.residual.values(params) / (
+        widths.clip(plug_in / 3, plug_in) if score.spreads is None else widths
     )
     if not (near := np.abs(gaps) < 3).any():
         return []
-    left = block.left.values(params)[near]
+    left = score.left.values(params)[near]
     counts = np.ones(len(left)) if sampling.copies is None else sampling.copies[near]
     values, masses = distinct(left, sampling.base_probs[near] * np.exp(-(gaps[near] ** 2) / 2))
     shares = masses / masses.sum() * (distinct(left, counts)[1] >= TIED)
-    if shares.max() < 0.25 and np.sort(shares)[-len(params) :].sum() < 0.8:
+    if shares.max() < 0.25 and np.sort(shares)[-len(own) :].sum() < 0.8:
         return []
     message = (
         f"The outcome has ties at this quantile: {shares.max():.0%} of the weight there is on the "
@@ -41,42 +47,52 @@ def _ties(fit: Fit, block: Quantile) -> list[Finding]:
     return [Finding(message, DataWarning)]
 
 
-def _has_cells(fit: Fit, position: int) -> bool:
+def _has_cells(fit: Fit, residual: Expression, position: int, alone: bool) -> bool:
     """Tell whether a coefficient's regressor repeats its values, as a dummy does."""
-    column = leverage.regressor(fit, position)
+    column = leverage.regressor(fit, position, residual)
     count = len(np.unique((column / np.abs(column).max()).round(9)))
-    return count <= fit.sampling.nobs / 2 and (count > 1 or len(fit.params) == 1)
+    return count <= fit.sampling.nobs / 2 and (count > 1 or alone)
 
 
-def _thin_cells(fit: Fit, block: Quantile) -> list[Finding]:
+def _thin_cells(fit: Fit, score: QuantileScore, own: list[int]) -> list[Finding]:
     """Name the coefficients with few rows on the far side of the quantile.
 
     That is a warning for a cell, and a note for a continuous regressor with a few far values.
     """
-    share, where = min(block.level, 1 - block.level), "beyond"
+    share, where = min(score.level, 1 - score.level), "beyond"
     remedy = "Merge small cells, or fit a quantile nearer the median."
-    if not block.by_density:
+    if not score.by_density:
         # The moments' own Jacobian rests on the rows within the bandwidth.
-        kernels = np.exp(-((block.residual.values(fit.params) / block.bandwidths) ** 2) / 2)
+        kernels = np.exp(-((score.residual.values(fit.params) / score.bandwidths) ** 2) / 2)
         probs = fit.sampling.base_probs
         if (near := (kernels @ probs) ** 2 / (kernels**2 @ probs)) < share:
             share, where, remedy = near, "near", "Use quantile_bandwidth='auto'."
     rows = leverage.effective_units(fit, by_cluster=False, least=_FEWEST_BEYOND / share)
-    counts = (rows * share).round(4)
+    counts = np.full(len(rows), np.nan)
+    counts[own] = (rows[own] * share).round(4)
     if not (named := leverage.list_lowest(fit, counts, _FEWEST_BEYOND)):
         return []
     message = (
-        f"Some estimates have too few rows {where} the {block.level:g} quantile for their standard "
+        f"Some estimates have too few rows {where} the {score.level:g} quantile for their standard "
         f"errors and intervals to be trusted. The effective number of such rows, which should be "
         f"at least {_FEWEST_BEYOND:g}, is low for {named}. {remedy}"
     )
     thin = np.flatnonzero(counts < _FEWEST_BEYOND).tolist()
-    return [Finding(message, DataWarning if any(_has_cells(fit, i) for i in thin) else None)]
+    cells = any(_has_cells(fit, score.residual, i, len(own) == 1) for i in thin)
+    return [Finding(message, DataWarning if cells else None)]
 
 
 def describe_quantile(fit: Fit) -> list[Finding]:
     """List all of these, for a fit of any kind."""
-    if (block := quantile_of(fit.problem)) is None:
-        return []
-    rough = [Finding(_MANY_MINIMA, ConvergenceWarning)] * bool(fit.df_overid)
-    return rough * is_rough(fit.problem) + _ties(fit, block) + _thin_cells(fit, block)
+    found = (
+        [Finding(_MANY_MINIMA, ConvergenceWarning)] * (fit.df_overid > 0) * is_rough(fit.problem)
+    )
+    scores = scores_of(fit.problem)
+    positions = {name: positions_of(score.residual) for name, score in scores.items()}
+    # A parameter that only extra moments have is counted with every equation's.
+    others = frozenset(range(len(fit.params))).difference(*positions.values())
+    for name, score in scores.items():
+        own = sorted(positions[name] | others)
+        for finding in _ties(fit, score, own) + _thin_cells(fit, score, own):
+            found.append(replace(finding, message=in_equation(name, finding.message)))
+    return found

@@ -1,15 +1,20 @@
-"""A quantile regression's bandwidth, and the path from least squares down to it."""
+"""A quantile regression's bandwidths, and the path from least squares down to them."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gelresid.estimation import identification, starts
+from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.region import Region, read_region
-from gelresid.estimation.sparsity import Covariates, Sparsity, normal_reference
+from gelresid.estimation.sparsity import Covariates, Sparsity, linearised, normal_reference
 from gelresid.exceptions import InputError
+from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import TIED, Quantile, with_first
+from gelresid.moments.quantile import scores_of, with_scores
+from gelresid.moments.quantile_score import TIED, QuantileScore
+from gelresid.moments.specification import naming_equation
 from gelresid.numerics.arrays import FloatArray
 from gelresid.smoothing.sample import Sample, distinct
 
@@ -26,7 +31,7 @@ _BORROWED = 0.05
 
 def _narrowed(
     problem: Problem,
-    block: Quantile,
+    scores: Mapping[str, QuantileScore],
     region: Region,
     params: FloatArray,
     span: tuple[float, float],
@@ -34,18 +39,21 @@ def _narrowed(
 ) -> FloatArray:
     """Follow the estimate from a wide bandwidth to a narrow one, in which it is nearly linear.
 
-    With instruments the path can break off, and its last point is then given.
+    ``span`` is the first and the last multiple of the scores' own bandwidths. With instruments the
+    path can break off, and its last point is then given.
     """
     (trial, last), is_square = span, region.n_free == len(problem.names)
     width, stride, drift = np.inf, _STRIDE, np.zeros(len(params))
+    automatic = any(score.spreads is not None for score in scores.values())
     for _ in range(_MOST_STEPS):
         guess = params if width == np.inf else region.enter(params + drift * (trial - width))
-        moments = with_first(problem, block.at_bandwidth(trial, spreads=block.spreads))
+        wider = {k: replace(s, bandwidth=trial * (s.bandwidth or 1.0)) for k, s in scores.items()}
+        moments = with_scores(problem, wider)
         run = starts.fixed_weight_run(moments, region, guess, tol)
         if run is not None and run.converged and (run.at_root or not is_square):
             drift = (run.point.params - params) / (trial - width)
             params, width, stride = run.point.params, trial, min(stride**2, _STRIDE)
-        elif width == np.inf and block.spreads is not None and trial < _STRIDE**3 * span[0]:
+        elif width == np.inf and automatic and trial < _STRIDE**3 * span[0]:
             trial *= _STRIDE
             continue
         else:
@@ -68,42 +76,59 @@ def _least_scale(left: FloatArray, problem: Problem) -> float:
     return _BORROWED * Sample.of(values, np.full(len(values), 1 / len(values)), len(values)).scale
 
 
-def _mean_start(
-    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
-) -> FloatArray:
-    means = with_first(problem, block.of_the_mean)
+def _of_the_mean(problem: Problem) -> Problem:
+    return with_scores(problem, dict.fromkeys(scores_of(problem)))
+
+
+def _mean_start(means: Problem, region: Region, given: dict[int, float]) -> FloatArray:
     if not region.curves:
         identification.require_relevant(means, region)
-    params = starts.first_starts(means, region, given)[0]
+    params = starts.first_starts(means, region, least_squares_start(means, region, given))[0]
     identification.require_imperfect_fit(means, params)
     return params
 
 
-def _pilot(
-    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
-) -> tuple[FloatArray, float, float]:
-    """Give a fit whose one bandwidth suits its residuals, that bandwidth, and their scale."""
-    params = _mean_start(problem, block, region, given)
-    probs, size = problem.sampling.base_probs, problem.sampling.kish_size
-    width = float(np.sqrt(probs @ block.residual.values(params) ** 2))
-    least = _least_scale(block.left.values(params), problem)
-    scale = max(Sample.of(block.residual.values(params), probs, size).scale, least)
+@dataclass(frozen=True)
+class _Pilot:
+    """An equation's ``score`` at its bandwidth, and a fit at the wider bandwidth ``width``."""
+
+    score: QuantileScore
+    params: FloatArray
+    width: float
+
+
+def _as_given(
+    means: Problem, name: str, score: QuantileScore, region: Region, given: dict[int, float]
+) -> _Pilot:
+    """Check the user's bandwidth against a fit whose one bandwidth suits its residuals."""
+    assert score.bandwidth is not None
+    params, unit = _mean_start(means, region, given), {name: score.at_bandwidth(1.0)}
+    probs, size = means.sampling.base_probs, means.sampling.kish_size
+    width = float(np.sqrt(probs @ score.residual.values(params) ** 2))
+    least = _least_scale(score.left.values(params), means)
+    scale = max(Sample.of(score.residual.values(params), probs, size).scale, least)
     # Outliers distort least squares and its residuals, so their scale is taken again.
     for _ in range(20):
         wide, width = width, _PILOT * scale
-        params = _narrowed(problem, block, region, params, (max(wide, width), width))
-        scale = max(Sample.of(block.residual.values(params), probs, size).scale, least)
+        params = _narrowed(means, unit, region, params, (max(wide, width), width))
+        scale = max(Sample.of(score.residual.values(params), probs, size).scale, least)
         if _PILOT * scale > width / 1.5:
             break
-    return params, width, scale
+    if score.bandwidth < _NARROWEST * scale:
+        raise InputError(
+            f"quantile_bandwidth={score.bandwidth:g} is lost in rounding beside residuals of size "
+            f"{scale:.3g}. Use {_NARROWEST * scale:.1g} or more, or 'auto'."
+        )
+    plug_in = scale * normal_reference(score.level, size)
+    chosen = score.at_bandwidth(score.bandwidth, plug_in, score.bandwidth < plug_in)
+    return _Pilot(chosen, params, width)
 
 
 def _shifted(
-    problem: Problem, block: Quantile, region: Region, params: FloatArray, shift: FloatArray
+    block: Instrumented, probs: FloatArray, region: Region, params: FloatArray, shift: FloatArray
 ) -> FloatArray:
     """Raise a fit by a shift in each row, as nearly as a Gauss-Newton step can."""
-    moments, probs = block.of_the_mean.at(params), problem.sampling.base_probs
-    free = region.at(params).directions
+    moments, free = block.at(params), region.at(params).directions
     slopes = moments.jacobian(probs) @ free
     scale = np.linalg.norm(slopes, axis=0).clip(1e-300)
     step = np.linalg.lstsq(slopes / scale, block.times(shift).total(probs), rcond=None)[0]
@@ -113,70 +138,96 @@ def _shifted(
 
 
 def _automatic(
-    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
-) -> tuple[Quantile, FloatArray, float]:
-    """Give the moments with each row's bandwidth, a pilot fit, and the pilot's bandwidth.
+    means: Problem, name: str, score: QuantileScore, region: Region, given: dict[int, float]
+) -> _Pilot:
+    """Choose each row's bandwidth.
 
     A row's is the normal reference for a law as dense at the quantile as its own, undersmoothed.
     """
-    params, size = _mean_start(problem, block, region, given), problem.sampling.kish_size
-    covariates = Covariates.of(block.of_the_mean, params, problem.sampling)
-    least = _least_scale(block.left.values(params), problem)
-    sparsity = Sparsity(block.residual.values(params), block.level, covariates)
-    params = _shifted(problem, block, region, params, sparsity.quantiles)
+    params, sampling = _mean_start(means, region, given), means.sampling
+    block, size = linearised(means, name, params), sampling.kish_size
+    covariates = Covariates.of(block, params, sampling)
+    least = _least_scale(score.left.values(params), means)
+    sparsity = Sparsity(score.residual.values(params), score.level, covariates)
+    params = _shifted(block, sampling.base_probs, region, params, sparsity.quantiles)
     # A poor fit inflates the spreads, so they are measured until they stop falling.
     for _ in range(20):
         before, spreads = max(sparsity.scale, least), sparsity.spreads
-        span = (_PILOT * before, _PILOT * before)
-        params = _narrowed(problem, replace(block, spreads=spreads), region, params, span, 1e-5)
-        sparsity = Sparsity(block.residual.values(params), block.level, covariates)
+        unit, span = score.at_bandwidth(1.0, spreads=spreads), (_PILOT * before, _PILOT * before)
+        params = _narrowed(means, {name: unit}, region, params, span, 1e-5)
+        sparsity = Sparsity(score.residual.values(params), score.level, covariates)
         scale = max(sparsity.scale, least)
         if (before * spreads < 3 * scale * sparsity.spreads).all():
             break
-    wanted = _UNDERSMOOTHING * scale * normal_reference(block.level, size)
+    wanted = _UNDERSMOOTHING * scale * normal_reference(score.level, size)
     # A row in a cell of under a quarter of the sample takes the bandwidth for four times that cell.
     spreads = sparsity.spreads * np.cbrt((covariates.leverage * size / 4).clip(1))
-    typical = float(np.exp(np.log(spreads) @ problem.sampling.base_probs))
-    chosen = block.at_bandwidth(wanted * typical, wanted * typical, True, spreads / typical)
-    return chosen, params, _PILOT * scale
+    typical = float(np.exp(np.log(spreads) @ sampling.base_probs))
+    chosen = score.at_bandwidth(wanted * typical, wanted * typical, True, spreads / typical)
+    return _Pilot(chosen, params, _PILOT * scale)
 
 
-def _as_given(
-    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
-) -> tuple[Quantile, FloatArray, float]:
-    """Do the same for the user's bandwidth."""
-    assert block.bandwidth is not None
-    params, width, scale = _pilot(problem, block, region, given)
-    if block.bandwidth < _NARROWEST * scale:
-        raise InputError(
-            f"quantile_bandwidth={block.bandwidth:g} is lost in rounding beside residuals of size "
-            f"{scale:.3g}. Use {_NARROWEST * scale:.1g} or more, or 'auto'."
-        )
-    plug_in = scale * normal_reference(block.level, problem.sampling.kish_size)
-    return block.at_bandwidth(block.bandwidth, plug_in, block.bandwidth < plug_in), params, width
+def _pilot(
+    means: Problem, name: str, score: QuantileScore, region: Region, given: dict[int, float]
+) -> _Pilot:
+    """Fit one equation's quantile, by itself if its own moments identify it.
+
+    Otherwise the other equations of a system stay in the model, with the moments of their means.
+    """
+    if blocks := means.equations.get(name):
+        positions = frozenset().union(*(block.positions for block in blocks))
+        if sum(block.width for block in blocks) >= len(positions):
+            values = means.parameters.start.copy()
+            values[list(given)] = list(given.values())
+            origin = region.enter(means.parameters.to_solver(values))
+            alone = region.moving_only(positions, origin)
+            if alone.n_free <= len(positions):
+                means, region = means.only(tuple(blocks)), alone
+    with naming_equation(name):
+        choose = _automatic if score.bandwidth is None else _as_given
+        return choose(means, name, score, region, given)
+
+
+def _joined(
+    means: Problem, pilots: Mapping[str, _Pilot], region: Region, given: dict[int, float]
+) -> FloatArray:
+    """Take each parameter of a system from the pilot fits of the equations that have it."""
+    if not means.equations:
+        return pilots[""].params
+    params = _mean_start(means, region, given)
+    totals, counts = np.zeros(len(params)), np.zeros(len(params))
+    for name, blocks in means.equations.items():
+        positions = sorted(frozenset().union(*(block.positions for block in blocks)))
+        totals[positions] += pilots[name].params[positions]
+        counts[positions] += 1
+    return region.enter(np.where(counts > 0, totals / counts.clip(1), params))
 
 
 def prepared(
-    problem: Problem, block: Quantile, region: Region, given: dict[int, float]
+    problem: Problem, region: Region, given: dict[int, float]
 ) -> tuple[Problem, dict[int, float]]:
-    """Give the model at its bandwidth, and a start there.
+    """Give the model with each equation at its bandwidth, and a start there.
 
     Neither restrictions nor the starts of linear coefficients affect an automatic bandwidth.
     """
-    whole = read_region(problem.parameters)
+    scores, means, whole = (
+        scores_of(problem),
+        _of_the_mean(problem),
+        read_region(problem.parameters),
+    )
     restricted = region.n_free < whole.n_free or bool(region.bounds)
     free = whole if restricted and len(problem.names) >= whole.n_free else region
-    choose = _automatic if block.bandwidth is None else _as_given
-    linear = with_first(problem, block.of_the_mean).linear if block.bandwidth is None else []
-    needed = {position: value for position, value in given.items() if position not in linear}
-    chosen, params, width = choose(problem, block, free, needed)
-    if len(given) < len(params):
+    automatic = [name for name, score in scores.items() if score.bandwidth is None]
+    needed = {i: value for i, value in given.items() if not automatic or i not in means.linear}
+    pilots = {name: _pilot(means, name, score, free, needed) for name, score in scores.items()}
+    chosen = {name: pilot.score for name, pilot in pilots.items()}
+    if len(given) < len(problem.parameters.names):
         if free is not region or len(needed) < len(given):
-            _, params, width = choose(problem, block, region, given)
-        assert chosen.bandwidth is not None
+            pilots = {k: _pilot(means, k, score, region, given) for k, score in scores.items()}
         # An automatic bandwidth is wide enough for the search to finish what a rough step begins.
-        stride, tol = (2.0, 1e-7) if block.bandwidth else (_STRIDE**2, 0.3)
-        span = (max(width / stride, chosen.bandwidth), chosen.bandwidth)
-        params = _narrowed(problem, chosen, region, params, span, tol)
+        stride, tol = (_STRIDE**2, 0.3) if len(automatic) == len(scores) else (2.0, 1e-7)
+        widest = max(pilots[k].width / (score.bandwidth or np.inf) for k, score in chosen.items())
+        params = _joined(means, pilots, region, given)
+        params = _narrowed(problem, chosen, region, params, (max(widest / stride, 1.0), 1.0), tol)
         given = dict(enumerate(problem.parameters.basis @ params))
-    return with_first(problem, chosen), given
+    return with_scores(problem, chosen), given

@@ -13,7 +13,9 @@ from scipy import special
 
 from gelresid.data.sampling import Sampling
 from gelresid.moments.blocks import Instrumented
+from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
+from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.smoothing.sample import distinct
 
@@ -32,6 +34,16 @@ def normal_reference(level: float, size: float) -> float:
     """
     z = special.ndtri(level)
     return float((size * np.exp(-z * z / 2) * (1 + z * z) / np.sqrt(2)) ** (-1 / 3))
+
+
+def linearised(problem: Problem, name: str, params: FloatArray) -> Instrumented:
+    """Give an equation's residual times orthonormal instruments that span its own at a point."""
+    blocks = [block for block in problem.equation_blocks if block.equation == name]
+    if len(blocks) == 1 and isinstance(blocks[0], Instrumented):
+        return blocks[0].with_score(None)
+    columns = np.vstack([block.instruments_at(params) for block in blocks])
+    whitening = linalg.whiten(columns, problem.sampling.row_weights)
+    return Instrumented(blocks[0].residual, whitening.overwrite(columns))
 
 
 def _epanechnikov(gaps: FloatArray, reach: float) -> FloatArray:

@@ -1,7 +1,7 @@
 """A function of the parameters with one value a row, and its derivatives."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -120,6 +120,20 @@ class Numerical(Exact):
                 f"Evaluating {self.label} failed with {type(error).__name__}: {error}. It must "
                 "take and return arrays, and return NaN where it is not defined."
             ) from error
+
+
+def substituted(root: Differentiable, part_for: Callable[[int], Differentiable]) -> Differentiable:
+    """Copy a tree, with another part in the place of each numbered variable."""
+    copies: dict[int, Differentiable] = {}
+
+    def copy(part: Differentiable) -> Differentiable:
+        if isinstance(part, Input):
+            return part_for(part.number)
+        if isinstance(part, Exact) and id(part) not in copies:
+            copies[id(part)] = replace(part, arguments=tuple(map(copy, part.arguments)))
+        return copies.get(id(part), part)
+
+    return copy(root)
 
 
 @dataclass(frozen=True)

@@ -51,13 +51,17 @@ def _mixes_rows(part: Numerical, values: list[Any], varied: list[int], size: int
         return False
 
 
+def nudged(start: FloatArray) -> FloatArray:
+    """Give a point near a start, at which no derivative vanishes just because the start is zero."""
+    return start + 0.1 * np.cos(np.arange(1.0, len(start) + 1)) * np.where(start == 0, 1.0, start)
+
+
 @np.errstate(all="ignore")
 def rows_are_apart(expression: Expression) -> bool:
     """Refuse a function that mixes rows of estimated values; say if none mixes those of data."""
     size, start, apart = expression.size, expression.start, True
-    nudge = 0.1 * np.cos(np.arange(1.0, len(start) + 1)) * np.where(start == 0, 1.0, start)
     for part in expression.parts() if expression.numerical else ():
-        for params in (start, start + nudge) if isinstance(part, Numerical) else ():
+        for params in (start, nudged(start)) if isinstance(part, Numerical) else ():
             assert isinstance(part, Numerical)
             inputs = [Jet(variable.value(params)) for variable in expression.variables]
             try:

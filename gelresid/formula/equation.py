@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import methodcaller
 from typing import Any
@@ -12,7 +12,7 @@ from gelresid.data.rows import Rows, describe_missing
 from gelresid.exceptions import DataError, DataWarning, FormulaError, UnsupportedError, warn
 from gelresid.expressions.compiler import Compiler, Spike
 from gelresid.expressions.evaluator import Evaluator
-from gelresid.expressions.expression import Differentiable, Expression, Input, Variable
+from gelresid.expressions.expression import Differentiable, Expression, Input, Variable, substituted
 from gelresid.expressions.nodes import Apply, Column, Index, Node, Parameter, Residual, Shift
 from gelresid.expressions.row_dependence import draws_on_other_rows, is_row_wise, needs_trial
 from gelresid.expressions.validation import require_defined, rows_are_apart
@@ -34,7 +34,7 @@ class Sweep:
     """
 
     kind: str
-    left: Differentiable
+    left: Expression
     centred: bool = False
 
 
@@ -54,7 +54,7 @@ class Equation:
     parameters: Parameters
     indexes: list[LinearIndex]
     borrowed: dict[str, Any]
-    own_residual: Differentiable | None = None
+    own_residual: Expression | None = None
     sweep: Sweep | None = None
     label: str = "residual"
     members: Mapping[str, "Equation"] = field(default_factory=dict)
@@ -82,7 +82,7 @@ class Equation:
     ) -> Expression:
         """Make a node a function of the parameters, on the rows in use or on an evaluator's."""
         evaluator = evaluator or self.evaluator
-        inputs = _Inputs(self, node)
+        inputs = _Inputs(self)
         root = Compiler(evaluator, inputs, spike).compile(node)
         return Expression(root, tuple(inputs.variables), evaluator.size, self.parameters.start)
 
@@ -96,9 +96,7 @@ class Equation:
                 "This model has no residual. Give GELModel.from_moments a function as residual=, "
                 "or describe another expression with density(), cdf() or expectation()."
             )
-        return Expression(
-            self.own_residual, self.variables, self.evaluator.size, self.parameters.start
-        )
+        return self.own_residual
 
     @property
     def right(self) -> Node:
@@ -113,9 +111,7 @@ class Equation:
     def fitted(self, params: FloatArray) -> FloatArray:
         """Evaluate the right side, with any absorbed effects."""
         if self.sweep is not None:
-            return replace(self.residual, root=self.sweep.left).values(
-                params
-            ) - self.residual.values(params)
+            return self.sweep.left.values(params) - self.residual.values(params)
         return self.compile(self.right).values(params)
 
     def require_unswept(self, wanted: str) -> None:
@@ -221,11 +217,8 @@ def _uses_statistic(node: Node, evaluator: Evaluator) -> bool:
 class _Inputs:
     """Numbers the variables of one expression: the model's, and any more that it needs."""
 
-    def __init__(self, equation: Equation, node: Node) -> None:
-        self.equation = equation
-        # The compiled residual refers to its variables by number, so they come first.
-        reuses = any(isinstance(part, Residual) for part in node.walk(lambda p: not p.moves))
-        self.variables = list(equation.residual.variables if reuses else equation.variables)
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.variables = equation, list(equation.variables)
         self._added: dict[Any, Input] = {}
 
     def _add(self, key: Any, variable: Any) -> Input:
@@ -247,11 +240,12 @@ class _Inputs:
             and evaluator.positions is equation.evaluator.positions
         )
         if isinstance(node, Index):
-            if fitted:
-                return Input(node.number)
             span, index = equation.variables[node.number].span, equation.indexes[node.number]
+            if fitted and not index.swept:
+                return Input(node.number)
             key = (node.number, evaluator.rows.tobytes())
             return self._add(key, lambda: Variable(span, index.loadings_on(evaluator)))
+        equation = equation.members.get(node.label.removeprefix("resid_"), equation)
         if not fitted:
             raise UnsupportedError(
                 "The residual from your own function cannot be lagged. Lag it inside your "
@@ -259,4 +253,16 @@ class _Inputs:
                 if equation.sweep is None
                 else f"The residual of {equation.sweep.kind} cannot be lagged. Use res.resid."
             )
-        return equation.residual.root
+        return self._embedded(equation.residual)
+
+    def _embedded(self, residual: Expression) -> Differentiable:
+        """Take in a compiled residual, and renumber the variables that it added to the model's."""
+        shared = len(self.equation.variables)
+        if len(residual.variables) == shared:
+            return residual.root
+
+        def renumbered(number: int) -> Input:
+            own = residual.variables[number]
+            return Input(number) if number < shared else self._add((id(own),), lambda: own)
+
+        return substituted(residual.root, renumbered)

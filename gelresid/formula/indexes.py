@@ -20,7 +20,8 @@ from gelresid.numerics.pooled import Pooled, orthonormalised
 class LinearIndex:
     """A design in the solver's basis: ``loadings`` is ``basis`` times the design's columns.
 
-    ``names`` are those of the columns, and ``name`` is the one given in ``linear()``.
+    ``names`` are those of the columns, and ``name`` is the one given in ``linear()``. The
+    loadings of a ``swept`` index have lost their fixed effects.
     """
 
     layout: Layout
@@ -29,9 +30,10 @@ class LinearIndex:
     loadings: FloatArray
     name: str | None = None
     pooled: Pooled | None = None
+    swept: bool = False
 
     def loadings_on(self, evaluator: Evaluator) -> FloatArray:
-        """Rebuild the loadings on other rows."""
+        """Rebuild the loadings, with no effects removed, on any rows."""
         return self.basis @ self.layout.matrix(evaluator)
 
 

@@ -1,6 +1,6 @@
 """A model's formula and extra moments with their names resolved, before any row is read."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from gelresid import checks
@@ -232,7 +232,7 @@ def resolve_extras(extras: Sequence[str], scope: Scope) -> ResolvedModel:
     return ResolvedModel([], nodes, scope.residual)
 
 
-def _resolve_equation(parts: Parts, indexes: Indexes, swept: bool = False) -> ResolvedModel:
+def _resolve_equation(parts: Parts, indexes: Indexes, swept: bool) -> ResolvedModel:
     """Resolve one formula, telling lists of terms from arithmetic."""
     scope, notes = indexes.scope, list[str]()
     if clashes := [name for name in scope.parameters if name in scope.table.columns]:
@@ -267,40 +267,32 @@ def _resolve_equation(parts: Parts, indexes: Indexes, swept: bool = False) -> Re
     )
 
 
-def _with_extras(model: ResolvedModel, extras: Sequence[str], scope: Scope) -> ResolvedModel:
-    nodes = [resolve_text(text, scope, scope.table.legacy) for text in extras]
-    _require_used(scope)
-    return replace(model, extras=nodes)
-
-
-def resolve_model(
-    parts: Parts, extras: Sequence[str], scope: Scope, swept: bool = False
-) -> ResolvedModel:
-    """Resolve a formula and its extra moments.
-
-    A residual from which effects will be ``swept`` has no tree, as it is not a row's own.
-    """
-    model = _resolve_equation(parts, Indexes(scope), swept)
-    scope.residual = model.residual
-    return _with_extras(model, extras, scope)
-
-
 def name_residuals(models: Mapping[str, ResolvedModel]) -> dict[str, Node]:
     """Give the residuals of a system under the names that expressions know them by."""
-    trees = {f"resid_{name}": model.residual.tree for name, model in models.items()}
-    return {label: replace(tree, label=label) for label, tree in trees.items() if tree is not None}
+    residuals = {f"resid_{name}": model.residual for name, model in models.items()}
+    return {label: replace(own.tree or own, label=label) for label, own in residuals.items()}
 
 
-def resolve_system(
-    equations: Mapping[str, Parts], extras: Sequence[str], scope: Scope
+def resolve_equations(
+    equations: Mapping[str, Parts], extras: Sequence[str], scope: Scope, swept: Collection[str]
 ) -> tuple[ResolvedModel, dict[str, ResolvedModel]]:
-    """Resolve a system as a whole, and each equation; an index without a name takes its own's."""
+    """Resolve a model as a whole, with its extra moments, and each of its equations.
+
+    A single formula is the equation with an empty name. An index without a name takes its
+    equation's. A residual from which effects will be ``swept`` has no tree, as it is not a row's
+    own.
+    """
     indexes, models = Indexes(scope), {}
     for name, parts in equations.items():
-        models[name] = _resolve_equation(parts, indexes)
-        unnamed = [i for i, index in enumerate(indexes.found) if index.name is None]
+        models[name] = _resolve_equation(parts, indexes, name in swept)
+        unnamed = [i for i, index in enumerate(indexes.found) if name and index.name is None]
         for count, i in enumerate(unnamed, start=1):
             indexes.found[i] = replace(indexes.found[i], name=name + f"{count}" * (count > 1))
-    scope.residuals = name_residuals(models)
-    whole = ResolvedModel(indexes.found, [], Residual("resid", None))
-    return _with_extras(whole, extras, scope), models
+    if whole := models.get(""):
+        scope.residual = whole.residual
+    else:
+        whole = ResolvedModel(indexes.found, [], Residual("resid", None))
+        scope.residuals = name_residuals(models)
+    whole = replace(whole, extras=[resolve_text(t, scope, scope.table.legacy) for t in extras])
+    _require_used(scope)
+    return whole, {"": whole} if "" in models else models

@@ -9,7 +9,7 @@ from gelresid.estimation.fit import Fit
 from gelresid.exceptions import UnsupportedError
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.gradient import Gradient
-from gelresid.moments.quantile import Quantile
+from gelresid.moments.problem import Problem
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -27,19 +27,26 @@ def _regress(
     return np.linalg.lstsq(design, (responses * root).T, rcond=None)[0].T / scale
 
 
+def with_first_stages(problem: Problem) -> list[Instrumented]:
+    """List the equations whose instruments are all columns of their own rows."""
+    blocks = problem.equation_blocks if problem.has_first_stage else []
+    generated = {block.equation for block in blocks if isinstance(block, Gradient)}
+    return [b for b in blocks if isinstance(b, Instrumented) and b.equation not in generated]
+
+
 def first_stage(fit: Fit) -> pd.DataFrame:
     """Regress each endogenous regressor, or derivative of the residual, on the instruments.
 
     For a parameter that enters nonlinearly the F is conditional on the other parameters, in the
     manner of Sanderson and Windmeijer.
     """
-    equations = [block for block in fit.problem.parts if isinstance(block, Instrumented)]
+    equations = with_first_stages(fit.problem)
     if not fit.problem.has_first_stage:
         raise UnsupportedError(
             "A system of differences and levels has no single first stage. Look at that of "
             "dynamic='difference', or compare robust_conf_set() with conf_int()."
         )
-    if not equations or isinstance(fit.problem.parts[0], Gradient):
+    if not equations:
         raise UnsupportedError(
             "A first stage needs a formula with columns as its instruments. For other moments, "
             "judge identification by comparing robust_conf_set() with conf_int()."
@@ -51,7 +58,7 @@ def first_stage(fit: Fit) -> pd.DataFrame:
 
 def _strengths(fit: Fit, equation: Instrumented) -> dict[str, list[float]]:
     sampling, parameters = fit.sampling, fit.problem.parameters
-    equation = equation.of_the_mean if isinstance(equation, Quantile) else equation
+    equation = equation if equation.quantile is None else equation.with_score(None)
     free = [
         i for i in sorted(equation.positions) if i not in fit.region.fixed and i not in fit.held
     ]

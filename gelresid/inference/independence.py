@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from gelresid.distribution.target import Target
-from gelresid.exceptions import IdentificationError
+from gelresid.exceptions import IdentificationError, UnsupportedError
 from gelresid.formula.regressors import plain_regressors
 from gelresid.inference.outcomes import HypothesisTest, resampled_pvalue
 from gelresid.moments.blocks import Instrumented
@@ -163,6 +163,22 @@ class Dependence:
         )
         df = second**3 / third**2
         return float(special.chdtrc(df, max(df + (self.size - first) * second / third, 0.0)))
+
+
+def require_own_rows(built: BuiltModel) -> None:
+    """Refuse residuals that would depend on the instruments even if the errors did not."""
+    if (sweep := built.equation.sweep) and (
+        sweep.centred or built.specification.dynamic == "system"
+    ):
+        reason = (
+            "the spread of a residual and of an instrument both depend on the size of their levels"
+            if sweep.centred
+            else "its residuals include the units' effects, on which the instruments may depend"
+        )
+        raise UnsupportedError(
+            f"The test of independence is not available for {sweep.kind}, as {reason}. In a panel, "
+            "test the differenced residuals of dynamic='difference', with no absorb=."
+        )
 
 
 def dependence_of(built: BuiltModel, target: Target, glance: bool = False) -> Dependence:

@@ -9,13 +9,14 @@ from gelresid import checks
 from gelresid.display import number, p_statement
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.leverage import describe_few_rows
-from gelresid.inference.first_stage import first_stage
+from gelresid.inference.first_stage import first_stage, with_first_stages
 from gelresid.inference.instrumented import Instrumentation, instrumentation
 from gelresid.inference.overidentification import overid_test
 from gelresid.inference.reliability import caution, effective_share
 from gelresid.moments.gradient import Gradient
-from gelresid.moments.quantile import Quantile, quantile_of
-from gelresid.moments.specification import BuiltModel
+from gelresid.moments.quantile import scores_of
+from gelresid.moments.quantile_score import QuantileScore
+from gelresid.moments.specification import BuiltModel, in_equation
 from gelresid.numerics.arrays import FloatArray
 
 
@@ -38,12 +39,8 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
     probs = shares / (1.0 if fit.sampling.copies is None else fit.sampling.copies)
     notes = [*built.notes, *built.remarks, *fit.notes, *_settings(fit)]
     roles = instrumentation(built)
-    if roles and roles.instrumented and roles.by_factors and built.equation.model.lists_all:
-        notes.append(
-            f"What follows '|' is a list of instruments, so {checks.listing(roles.excluded)} "
-            f"instruments {checks.listing(roles.instrumented)}. For fixed effects, put the factor "
-            "among the regressors, or in absorb=."
-        )
+    for name, own in (built.members or {"": built}).items():
+        notes += _factors_as_instruments(name, own, instrumentation(own) if name else roles)
     if fit.convergence.converged:
         cautions = filter(None, [caution(fit), describe_few_rows(fit)])
         notes += [*cautions, *_probabilities(fit), *_evidence(fit)]
@@ -51,6 +48,19 @@ def reviewed(built: BuiltModel, fit: Fit) -> Review:
         notes.insert(0, f"{fit.convergence.message} The numbers above are not estimates.")
     size = 1 / float(probs @ shares)
     return Review(built, fit, float(probs.min()), float(probs.max()), size, notes, roles)
+
+
+def _factors_as_instruments(
+    name: str, built: BuiltModel, roles: Instrumentation | None
+) -> list[str]:
+    if not (roles and roles.instrumented and roles.by_factors and built.equation.model.lists_all):
+        return []
+    note = (
+        f"What follows '|' is a list of instruments, so {checks.listing(roles.excluded)} "
+        f"instruments {checks.listing(roles.instrumented)}. For fixed effects, put the factor "
+        "among the regressors, or in absorb=."
+    )
+    return [in_equation(name, note)]
 
 
 def _row_shares(fit: Fit) -> FloatArray:
@@ -76,8 +86,9 @@ def _settings(fit: Fit) -> list[str]:
                 "Every derivative in gradient() remains a moment, so this is not restricted least "
                 "squares. For that, write the restriction into the formula."
             )
-    if (block := quantile_of(fit.problem)) and block.bandwidth and block.plug_in:
-        notes.append(_bandwidth(block, block.bandwidth))
+    for name, score in scores_of(fit.problem).items():
+        if score.bandwidth and score.plug_in:
+            notes.append(in_equation(name, _bandwidth(score, score.bandwidth)))
     if own := fit.problem.cluster_effects:
         notes.append(
             "Clustering can give no standard error to the effects of the clusters themselves: "
@@ -93,14 +104,14 @@ def _settings(fit: Fit) -> list[str]:
     return notes
 
 
-def _bandwidth(block: Quantile, typical: float) -> str:
+def _bandwidth(score: QuantileScore, typical: float) -> str:
     text = f"The quantile's moments have a bandwidth of {number(typical)}"
-    if block.spreads is not None and np.ptp(block.spreads):
-        low, high = typical * block.spreads.min(), typical * block.spreads.max()
+    if score.spreads is not None and np.ptp(score.spreads):
+        low, high = typical * score.spreads.min(), typical * score.spreads.max()
         text += f" on average, and from {number(low)} to {number(high)} as the spread varies"
-    if block.by_density:
+    if score.by_density:
         return f"{text}. Standard errors use an estimate of each row's density at the quantile."
-    wider = block.plug_in or 0.0
+    wider = score.plug_in or 0.0
     return f"{text}." + f" Standard errors use {number(wider)}." * (typical < wider)
 
 
@@ -123,10 +134,11 @@ def _probabilities(fit: Fit) -> list[str]:
 
 def _efficiency(fit: Fit) -> float:
     """Give a quantile's efficiency beside the mean's for normal errors, which scales its F."""
-    if (block := quantile_of(fit.problem)) is None:
+    if not (levels := {score.level for score in scores_of(fit.problem).values()}):
         return 1.0
-    squared_density = np.exp(-(special.ndtri(block.level) ** 2)) / (2 * np.pi)
-    return float(squared_density / (block.level * (1 - block.level)))
+    (level,) = levels
+    squared_density = np.exp(-(special.ndtri(level) ** 2)) / (2 * np.pi)
+    return float(squared_density / (level * (1 - level)))
 
 
 def _evidence(fit: Fit) -> list[str]:
@@ -138,10 +150,13 @@ def _evidence(fit: Fit) -> list[str]:
             f"model is in doubt. The {'' if robust else 'standard errors and '}weighted "
             "distributions assume that they hold."
         )
-    if fit.problem.two_stage and fit.problem.has_first_stage:
+    # Extra moments may identify what the instruments do not.
+    if with_first_stages(fit.problem) and len(fit.problem.equation_blocks) == len(
+        fit.problem.parts
+    ):
         strength = first_stage(fit)["f_statistic"]
         if len(weak := strength[np.nan_to_num(strength) * _efficiency(fit) < 10]):
-            less = ", of which a quantile uses only a part" * (quantile_of(fit.problem) is not None)
+            less = ", of which a quantile uses only a part" * bool(scores_of(fit.problem))
             notes.append(
                 f"The instruments may be weak for {checks.listing(weak.index)} (first-stage F = "
                 f"{number(weak.min(), 2)}{less}). Prefer robust_conf_set() to the Wald interval."

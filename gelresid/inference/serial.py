@@ -6,13 +6,19 @@ import numpy as np
 from scipy import special
 
 from gelresid import checks
+from gelresid.data.differences import Differences
+from gelresid.data.effect_rank import is_nested
 from gelresid.estimation.criteria import FixedWeight
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import DataError, UnsupportedError
 from gelresid.inference.outcomes import HypothesisTest
-from gelresid.moments.dynamic import Differences
+from gelresid.moments.absorbed import across_periods
 from gelresid.moments.specification import BuiltModel
 from gelresid.numerics.arrays import FloatArray, IntArray
+
+# Each effect that units move between adds about one error variance to the sum of products. Up to
+# this multiple of the root of the number of rows, they move the statistic by under 0.1.
+_MOST_LEVELS = 0.25
 
 
 def _error_terms(fit: Fit) -> tuple[FloatArray, FloatArray]:
@@ -27,34 +33,64 @@ def _error_terms(fit: Fit) -> tuple[FloatArray, FloatArray]:
     return terms.influence / fit.sampling.size, covariance
 
 
-def serial_test(built: BuiltModel, fit: Fit, order: int) -> HypothesisTest:
-    """Test that differenced residuals so many periods apart are uncorrelated."""
-    order, equation, sampling = checks.whole(order, "order"), built.equation, fit.sampling
-    if built.specification.dynamic is None:
+def _independent_units(built: BuiltModel, fit: Fit) -> IntArray:
+    """Number each row's cluster or, if there are no clusters, its unit in the panel."""
+    panel, sampling, evaluator = built.specification.panel, fit.sampling, built.equation.evaluator
+    if panel is None or panel.unit is None:
         raise UnsupportedError(
-            "serial_test is for models fitted with dynamic=. Elsewhere, add 'resid*lag(resid)' to "
-            "extra_moments and test it with overid_test(subset=...)."
+            "serial_test is for models fitted with dynamic= or panel=(unit, period). Elsewhere, "
+            "add 'resid*lag(resid)' to extra_moments and test it with overid_test(subset=...)."
         )
+    units = evaluator.table.panel_rows.units_at(evaluator.rows)
+    if sampling.copies is not None or (
+        sampling.clustered and not is_nested(units, sampling.owners)
+    ):
+        raise UnsupportedError(
+            "serial_test takes the panel's units as independent. Fit without freq_weights, and "
+            f"with groups that hold whole units, such as groups={panel.unit!r}."
+        )
+    for absorber in (block.absorber for block in built.problem.equation_blocks if block.absorber):
+        for name in across_periods(absorber.factors, evaluator):
+            many = absorber.levels[name] > _MOST_LEVELS * np.sqrt(len(units))
+            if many and not is_nested(units, absorber.factors[name]):
+                raise UnsupportedError(
+                    f"Units move between the many levels of {name!r}, so absorbing these makes the "
+                    "differenced residuals serially correlated whatever the errors. Test a model "
+                    "without that factor."
+                )
+    return sampling.owners if sampling.clustered else units
+
+
+def serial_test(built: BuiltModel, fit: Fit, order: int) -> HypothesisTest:
+    """Test that an equation's differenced residuals so many periods apart are uncorrelated."""
+    order, equation, sampling = checks.whole(order, "order"), built.equation, fit.sampling
+    owners, table = _independent_units(built, fit), equation.evaluator.table
     fit.require_converged("This test")
     expansion, rows = equation.residual.at(fit.regular.params), equation.evaluator.rows
     values, gradient = expansion.values, expansion.gradient
     kept: IntArray = np.arange(len(rows))
-    if built.specification.dynamic == "system":
-        differences = Differences.among(rows, equation.evaluator.table)
+    if built.specification.dynamic != "difference":
+        differences = Differences.among(rows, table)
         values, gradient, kept = differences(values), differences(gradient), differences.later
-    everywhere = np.zeros(len(equation.evaluator.table) + 1)
-    everywhere[rows[kept]] = values
-    lagged = everywhere[equation.evaluator.table.sources(order)[rows[kept]]]
-    if not lagged.any():
+    places = np.full(len(table) + 1, -1)
+    places[rows[kept]] = np.arange(len(kept))
+    earlier = places[table.sources(order)[rows[kept]]]
+    weights = (earlier >= 0) * (1.0 if sampling.weights is None else sampling.weights[kept])
+    if not (lagged := values[earlier] * weights).any():
         raise DataError(
             f"No unit has two differenced residuals {checks.counted(order, 'period')} apart. Test "
             "a lower order."
         )
-    lagged *= 1.0 if sampling.weights is None else sampling.weights[kept]
-    products = np.bincount(sampling.owners[kept], lagged * values, sampling.n_units)
+    products = np.bincount(owners[kept], lagged * values, owners.max() + 1)
     (influence, covariance), pull = _error_terms(fit), gradient @ lagged
-    variance = products @ products - 2 * pull @ influence @ (fit.units.values @ products)
-    variance += pull @ covariance @ pull
+    if built.specification.dynamic is not None:
+        variance = products @ products - 2 * pull @ influence @ (fit.units.values @ products)
+        variance += pull @ covariance @ pull
+    else:
+        # Each unit's influence on the sum, through both residuals and however the fit is clustered.
+        errors = fit.units.project((pull + gradient[:, earlier] @ (values * weights)) @ influence)
+        shares = products - (errors if sampling.clustered else np.bincount(owners, errors))
+        variance = shares @ shares
     statistic = float(products.sum() / np.sqrt(variance)) if variance > 0 else np.nan
     null = f"the differenced errors have no autocorrelation of order {order}"
     pvalue = float(2 * special.ndtr(-abs(statistic)))

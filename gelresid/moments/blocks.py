@@ -2,17 +2,23 @@
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from gelresid.data.absorbing import Absorber
+from gelresid.data.differences import Differences
 from gelresid.exceptions import GELError
 from gelresid.expressions.expression import Expression
+from gelresid.expressions.linear_maps import mapped
 from gelresid.moments.evaluated import Evaluated, Several
 from gelresid.moments.products import PooledProduct, Product
+from gelresid.moments.quantile_score import QuantileScore
 from gelresid.moments.user import UserMoments
-from gelresid.numerics.arrays import FloatArray
+from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.pooled import Pooled
 
 Positions = frozenset[int]
@@ -86,6 +92,19 @@ class MomentBlock(ABC):
         """Tell whether the block has a residual that is only rounding."""
         return False
 
+    @property
+    def bounded(self) -> bool:
+        """Tell whether the residual enters through a bounded score, which no units can rescale."""
+        return False
+
+    @property
+    def moves_with_origin(self) -> bool:
+        """Tell whether the instruments depend on the parameters.
+
+        Another origin of the data then multiplies the moments by a function of the parameters.
+        """
+        return False
+
 
 def _span(span: slice) -> Positions:
     return frozenset(range(span.start, span.stop))
@@ -132,13 +151,66 @@ class _ExpressionBlock(MomentBlock):
         return frozenset().union(*(a | b for a, b in pairs if a and b))
 
 
+@dataclass(frozen=True, kw_only=True)
+class EquationBlock(_ExpressionBlock):
+    """An equation's residual, or its ``quantile`` score, times instruments of some kind.
+
+    ``equation`` is its name in a system. Until a score has been put at a bandwidth, the moments
+    are those of the mean. ``absorber`` has removed effects from the residual and the instruments,
+    and ``treated`` counts the clusters that each parameter's regressor set apart before that.
+    """
+
+    equation: str = ""
+    quantile: QuantileScore | None = None
+    absorber: Absorber | None = None
+    treated: Mapping[int, int] = field(default_factory=dict)
+
+    @property
+    def residual(self) -> Expression:
+        """Give the equation's residual."""
+        return self.expression if self.quantile is None else self.quantile.residual
+
+    @property
+    def bounded(self) -> bool:
+        return self.quantile is not None
+
+    def with_score(self, score: QuantileScore | None) -> Self:
+        """Put a score at its bandwidth, or with None the residual itself, in the moments."""
+        expression = self.residual if score is None else score.expression()
+        return replace(self, expression=expression, quantile=score)
+
+    @abstractmethod
+    def instruments_at(self, params: FloatArray) -> FloatArray:
+        """Give what the residual is multiplied by, a row for each moment."""
+
+    @abstractmethod
+    def absorbing(self, absorber: Absorber) -> Self:
+        """Remove the effects anew, as with other weights on the rows."""
+
+
 @dataclass(frozen=True)
-class Instrumented(_ExpressionBlock):
-    """A residual times orthonormal instruments."""
+class FirstStep:
+    """Two-step GMM's first weight for errors that are ``differences`` of uncorrelated ones.
+
+    ``owners`` has the unit of each row in levels, and ``probs`` the weight of each difference.
+    """
+
+    differences: Differences
+    owners: IntArray
+    probs: FloatArray
+
+
+@dataclass(frozen=True)
+class Instrumented(EquationBlock):
+    """A residual times orthonormal instruments.
+
+    ``first_step`` replaces the weight of two-stage least squares.
+    """
 
     instruments: FloatArray
     #: The same instruments, if they are mostly dummies.
     pooled: Pooled | None = field(default=None, kw_only=True)
+    first_step: FirstStep | None = field(default=None, kw_only=True)
     instrumental = True
 
     def __getstate__(self) -> dict[str, object]:
@@ -168,6 +240,21 @@ class Instrumented(_ExpressionBlock):
         own = Product(values, np.zeros((0, len(values))), self.instruments)
         return own if self.pooled is None else PooledProduct(own, self.pooled, None)
 
+    def instruments_at(self, params: FloatArray) -> FloatArray:
+        return self.instruments
+
+    def absorbing(self, absorber: Absorber) -> Self:
+        residual = mapped(self.expression, absorber)
+        instruments = np.array([absorber(column) for column in self.instruments])
+        return replace(self, expression=residual, instruments=instruments, pooled=None)
+
+    @cached_property
+    def first_root(self) -> FloatArray:
+        """Give D'Z, whose cross-product is the inverse of the first step's weight."""
+        step = self.first_step
+        assert step is not None
+        return step.differences.transposed(self.instruments * np.sqrt(step.probs))
+
     def leading(self, count: int) -> "Instrumented":
         """Keep the first so many instruments."""
         pooled = self.pooled and self.pooled.mixed(np.eye(self.width)[:count])
@@ -182,7 +269,7 @@ class Instrumented(_ExpressionBlock):
         return np.full(self.width, np.sqrt(moments.residual**2 @ probs) or 1.0)
 
     def fits_exactly(self, params: FloatArray) -> bool:
-        expansion = self.expression.at(params)
+        expansion = self.residual.at(params)
         size = np.linalg.norm(params @ expansion.gradient)
         # In a residual such as a*y - b*x, all parameters at zero is no fit to the data.
         vacuous = size == 0 and len(self.spans) > 1

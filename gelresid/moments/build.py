@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.exceptions import DataWarning, FormulaError, GELWarning, UnsupportedError, warn
+from gelresid.exceptions import DataWarning, FormulaError, GELWarning, warn
 from gelresid.expressions.validation import require_defined
 from gelresid.formula.indexes import require_rows
 from gelresid.formula.variables import Variables
-from gelresid.moments.blocks import ExtraMoment, Instrumented
+from gelresid.moments.blocks import EquationBlock, ExtraMoment
 from gelresid.moments.from_formula import from_formula
 from gelresid.moments.from_functions import from_functions
 from gelresid.moments.instruments import FOR_EFFECTS
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import Quantile, with_first
-from gelresid.moments.specification import BuiltModel, Specification
+from gelresid.moments.quantile_score import QuantileScore
+from gelresid.moments.specification import BuiltModel, Specification, in_equation
 
 
 def build_model(
@@ -44,22 +44,26 @@ def build_model(
 
 
 def at_quantile(built: BuiltModel, level: float) -> BuiltModel:
-    """Turn the moments of a formula, or of another of its quantiles, into those of a quantile."""
-    spec, problem, residual = built.specification, built.problem, built.equation.residual
-    if built.equation.sweep is not None or built.equation.model.instruments.gradient:
-        raise UnsupportedError(
-            "quantile= cannot be combined with absorb=, dynamic= or gradient(), which rest on "
-            "means. List the instruments, and fit any effects as C() terms."
-        )
-    if not problem.blocks or not isinstance(first := problem.blocks[0], Instrumented):
-        raise FormulaError("quantile= needs instruments. Write at least '| 1'.")
-    assert built.equation.model.left is not None
-    left = built.equation.compile(built.equation.model.left)
-    settings = (residual, left, level, spec.quantile_bandwidth)
-    block = Quantile(residual, first.instruments, *settings, pooled=first.pooled)
-    return replace(
-        built, specification=replace(spec, quantile=level), problem=with_first(problem, block)
+    """Put each equation's residual in the score of a quantile, or of another quantile."""
+    spec, scores = replace(built.specification, quantile=level), {}
+    for name, own in (built.members or {"": built}).items():
+        equation = own.equation
+        if not own.problem.equation_blocks:
+            raise FormulaError(
+                in_equation(name, "quantile= needs instruments. Write at least '| 1'.")
+            )
+        assert equation.model.left is not None
+        left = equation.compile(equation.model.left)
+        scores[name] = QuantileScore(equation.residual, left, level, spec.bandwidth_of(name))
+    blocks = tuple(
+        replace(b, expression=b.residual, quantile=scores[b.equation])
+        if isinstance(b, EquationBlock)
+        else b
+        for b in built.problem.blocks
     )
+    members = {name: replace(own, specification=spec) for name, own in built.members.items()}
+    problem = replace(built.problem, blocks=blocks)
+    return replace(built, specification=spec, problem=problem, members=members)
 
 
 def _with_extra_moments(built: BuiltModel) -> Problem:

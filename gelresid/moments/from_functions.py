@@ -8,7 +8,7 @@ import pandas as pd
 
 from gelresid.data import columns, rows
 from gelresid.exceptions import DataError
-from gelresid.expressions.expression import Input, Numerical
+from gelresid.expressions.expression import Expression, Input, Numerical
 from gelresid.expressions.validation import require_defined
 from gelresid.formula.equation import Equation
 from gelresid.formula.indexes import list_parameters
@@ -41,7 +41,8 @@ def from_functions(spec: Specification, data: Any, variables: Variables) -> Buil
     equation = Equation(model, chosen, evaluator, parameters, [], variables.borrowed)
     if "residual" in bound:
         own = Numerical(bound["residual"].of_scalars, tuple(map(Input, range(count))))
-        equation = replace(equation, own_residual=own)
+        residual = Expression(own, equation.variables, size, parameters.start)
+        equation = replace(equation, own_residual=residual)
         require_defined(equation.residual, parameters.start, "Your residual function")
     problem = Problem((source,), tuple(names), np.eye(len(names)), sampling, parameters)
     problem = replace(problem, remedy="Add moments, or hold parameters with fit(fixed=...).")

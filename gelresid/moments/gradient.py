@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from gelresid.exceptions import FormulaError
+from gelresid.data.absorbing import Absorber
 from gelresid.expressions.expression import Expression
-from gelresid.moments.blocks import MomentBlock, Positions, positions_of
+from gelresid.expressions.linear_maps import mapped
+from gelresid.moments.blocks import EquationBlock, MomentBlock, Positions
 from gelresid.moments.evaluated import Evaluated
-from gelresid.moments.specification import BuiltModel
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -23,8 +23,8 @@ class _Scores(Evaluated):
 
     def __init__(self, block: "Gradient", params: FloatArray) -> None:
         self.block, self.params, self.chosen = block, params, block.chosen
-        self.residual, self.right = block.residual.at(params), block.right.at(params)
-        self.width, self.size = len(self.chosen), block.residual.size
+        self.residual, self.right = block.expression.at(params), block.right.at(params)
+        self.width, self.size = len(self.chosen), block.expression.size
 
     def _whole(self, multipliers: FloatArray) -> FloatArray:
         direction = np.zeros(self.params.shape)
@@ -62,57 +62,48 @@ class _Scores(Evaluated):
 
 
 @dataclass(frozen=True)
-class Gradient(MomentBlock):
-    """The first-order conditions of least squares in the parameters of the ``right`` side."""
+class Gradient(EquationBlock):
+    """A residual times the derivatives of ``right`` in the ``chosen`` parameters.
 
-    residual: Expression
+    For an equation's right side these are the first-order conditions of least squares or, with a
+    quantile's score, of quantile regression.
+    """
+
     right: Expression
-
-    @cached_property
-    def chosen(self) -> list[int]:
-        """List the parameters that the right side has."""
-        return sorted(positions_of(self.right))
+    chosen: list[int]
 
     def at(self, params: FloatArray) -> Evaluated:
         return _Scores(self, params)
 
     def at_each(self, params: FloatArray) -> Evaluated:
-        return self.at(params) if self.residual.batchable else super().at_each(params)
+        batchable = self.expression.batchable and self.right.batchable
+        return self.at(params) if batchable else MomentBlock.at_each(self, params)
+
+    def instruments_at(self, params: FloatArray) -> FloatArray:
+        return self.right.at(params).gradient[self.chosen]
+
+    def absorbing(self, absorber: Absorber) -> Self:
+        residual, right = mapped(self.expression, absorber), mapped(self.right, absorber)
+        return replace(self, expression=residual, right=right)
+
+    def variances(self, params: FloatArray, loadings: FloatArray, probs: FloatArray) -> FloatArray:
+        if self.quantile is None:
+            return MomentBlock.variances(self, params, loadings, probs)
+        # A score's Jacobian is a spike at the quantile, from which no instruments can be read.
+        scores = self.expression.values(params)
+        return (loadings @ self.instruments_at(params)) ** 2 * (scores**2 @ probs)
 
     @property
     def width(self) -> int:
         return len(self.chosen)
 
     @property
-    def positions(self) -> Positions:
-        return positions_of(self.residual)
-
-    @property
-    def numerical(self) -> bool:
-        return self.residual.numerical
+    def moves_with_origin(self) -> bool:
+        return bool(self.residual.hessian_blocks) or self.quantile is None
 
     def nonlinear(self, moving: Positions) -> Positions:
-        return moving & self.positions if self.residual.hessian_blocks else frozenset()
+        return moving & self.positions if self.expression.hessian_blocks else frozenset()
 
     def fits_exactly(self, params: FloatArray) -> bool:
         size = np.linalg.norm(self.right.values(params))
         return bool(np.linalg.norm(self.residual.values(params)) <= 1e-12 * size < np.inf)
-
-
-def with_gradient(built: BuiltModel) -> BuiltModel:
-    """Put the right side's derivatives before any other instruments."""
-    equation, problem = built.equation, built.problem
-    block = Gradient(equation.residual, equation.compile(equation.right))
-    if not block.width:
-        raise FormulaError(
-            "gradient() stands for the derivatives of the right side, which has no parameter. "
-            "Write the model as 'y ~ f(x, parameters) | gradient()'."
-        )
-    parameters, chosen = problem.parameters, block.chosen
-    names = tuple(f"gradient[{parameters.names[position]}]" for position in chosen)
-    basis = block_diag(parameters.basis.T[np.ix_(chosen, chosen)], problem.basis)
-    size = len(names) + len(problem.names)
-    problem = replace(
-        problem, blocks=(block, *problem.blocks), names=names + problem.names, basis=basis[:size]
-    )
-    return replace(built, problem=problem, instruments=None)

@@ -7,27 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from gelresid import checks
-from gelresid.data.absorbing import Absorber
+from gelresid.data.effect_rank import is_nested
 from gelresid.data.sampling import Sampling
 from gelresid.exceptions import DataError
 from gelresid.formula.parameters import Parameters
-from gelresid.moments.blocks import Block, FunctionBlock, Instrumented, MomentBlock
+from gelresid.moments.blocks import Block, EquationBlock, FunctionBlock, Instrumented, MomentBlock
 from gelresid.moments.evaluated import Evaluated, Mapped, Rebased, Scaled, Stacked
 from gelresid.moments.products import PooledClusters, PooledProduct, Product
 from gelresid.moments.stages import Stage, order_stages
 from gelresid.numerics import linalg
-from gelresid.numerics.arrays import FloatArray, IntArray
-
-
-@dataclass(frozen=True)
-class FirstStep:
-    """Two-step GMM's first weight, as the inverse of the cross-product of ``root``.
-
-    Each column of that belongs to the unit in ``owners``.
-    """
-
-    root: FloatArray
-    owners: IntArray
+from gelresid.numerics.arrays import FloatArray
 
 
 @dataclass(frozen=True)
@@ -37,11 +26,8 @@ class Problem:
     The solver's moments are ``mixing`` times those of the ``blocks``, one after another,
     and equally ``basis`` times the user's, whose
     names are ``names``. ``remedy`` is advice for a model with too few moments.
-    ``first_step`` replaces the weight of two-stage least squares, and a model whose instruments
-    mix rows has no first stage. ``equations`` names the leading blocks of a system.
-    ``absorber`` has removed effects from the first block, and ``treated`` counts the clusters that
-    each regressor set apart before that. ``cluster_effects`` lists the parameters that are effects
-    of the clusters themselves, to which clustering can give no standard error.
+    A model whose instruments mix rows has no first stage. ``cluster_effects`` lists the parameters
+    that are effects of the clusters themselves, to which clustering can give no standard error.
     """
 
     blocks: tuple[Block, ...]
@@ -51,11 +37,7 @@ class Problem:
     parameters: Parameters
     mixing: FloatArray | None = None
     remedy: str = ""
-    first_step: FirstStep | None = None
     has_first_stage: bool = True
-    equations: tuple[str, ...] = ()
-    absorber: Absorber | None = None
-    treated: tuple[int, ...] = ()
     cluster_effects: tuple[int, ...] = ()
 
     @cached_property
@@ -65,6 +47,17 @@ class Problem:
         return tuple(
             b if isinstance(b, MomentBlock) else FunctionBlock(b, start) for b in self.blocks
         )
+
+    @cached_property
+    def equation_blocks(self) -> list[EquationBlock]:
+        """List the blocks that are a residual times instruments; an equation may have several."""
+        return [block for block in self.blocks if isinstance(block, EquationBlock)]
+
+    @cached_property
+    def equations(self) -> dict[str, list[EquationBlock]]:
+        """Give the blocks of each equation of a system, by its name; other models have none."""
+        names = dict.fromkeys(block.equation for block in self.equation_blocks if block.equation)
+        return {name: [b for b in self.equation_blocks if b.equation == name] for name in names}
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -102,6 +95,44 @@ class Problem:
             return PooledClusters(rows, sampling)
         return Mapped(rows, sampling) if sampling.mapped else rows
 
+    @property
+    def absorbs(self) -> bool:
+        """Tell whether absorbed effects tie each row's moments to those of other rows."""
+        return any(block.absorber is not None for block in self.equation_blocks)
+
+    def refits_effects(self, reweigh: bool) -> bool:
+        """Tell whether absorbed effects must be removed anew in each resample.
+
+        Effects within clusters go with their cluster. A bootstrap of rows would leave levels with a
+        row or two, so it keeps the effects, and draws fewer rows for the degrees of freedom. With
+        ``reweigh``, as in the jackknife, a resample gives the very fit that its rows would.
+        """
+        if not self.absorbs or not self.sampling.clustered:
+            return self.absorbs and reweigh
+        absorbers = (block.absorber for block in self.equation_blocks if block.absorber)
+        factors = (codes for absorber in absorbers for codes in absorber.factors.values())
+        return not all(is_nested(codes, self.sampling.owners) for codes in factors)
+
+    def resampled(self, counts: FloatArray, refit_effects: bool = False) -> "Problem":
+        """Give the model on a sample that has each unit so many times."""
+        blocks = self.blocks
+        if refit_effects:
+            weights = self.sampling.to_rows(counts)
+            blocks = tuple(
+                block.absorbing(replace(block.absorber, weights=weights))
+                if isinstance(block, EquationBlock) and block.absorber
+                else block
+                for block in blocks
+            )
+        return replace(self, blocks=blocks, sampling=self.sampling.resampled(counts))
+
+    @property
+    def depends_on_units(self) -> bool | None:
+        """Tell whether recoding the data rescales the moments, or None if no block can say."""
+        if any(block.moves_with_origin for block in self.parts):
+            return True
+        return False if any(block.bounded for block in self.parts) else None
+
     def require_clusters(self, n_free: int, advice: str = "") -> None:
         """Refuse too few clusters to weight the moments by, unless these need no weights."""
         count, clusters = len(self.names), self.sampling.n_units
@@ -128,25 +159,31 @@ class Problem:
         """Tell whether every moment is some residual times an instrument."""
         return bool(self.parts) and all(block.instrumental for block in self.parts)
 
+    @property
+    def has_first_step(self) -> bool:
+        """Tell whether some block puts another weight in that of two-stage least squares."""
+        return any(isinstance(b, Instrumented) and b.first_step for b in self.blocks)
+
     def first_squares(self, counts: FloatArray | None = None) -> FloatArray:
         """Give the inverse of the weight of two-stage least squares.
 
         With the units' ``counts`` in a resample, or in each of some, it is computed anew.
         """
-        if self.first_step is not None:
-            root, owners = self.first_step.root, self.first_step.owners
-            squares = linalg.cross(root, root, None if counts is None else counts[..., owners])
-        elif counts is not None:
-            probs, width = self.sampling.row_probs(counts), sum(b.width for b in self.parts)
-            squares, start = np.zeros((*counts.shape[:-1], width, width)), 0
-            for block in self.parts:
-                assert isinstance(block, Instrumented)
-                span, z = slice(start, start := start + block.width), block.instruments
-                squares[..., span, span] = linalg.cross(z, z, probs)
-        elif self.instrumental:
+        if counts is None and self.instrumental and not self.has_first_step:
             return np.eye(len(self.names))
-        else:
-            squares = np.eye(sum(block.width for block in self.parts))
+        width, start = sum(block.width for block in self.parts), 0
+        squares = np.zeros((*(() if counts is None else counts.shape[:-1]), width, width))
+        probs = None if counts is None else self.sampling.row_probs(counts)
+        for block in self.parts:
+            span = slice(start, start := start + block.width)
+            if isinstance(block, Instrumented) and block.first_step is not None:
+                own = None if counts is None else counts[..., block.first_step.owners]
+                squares[..., span, span] = linalg.cross(block.first_root, block.first_root, own)
+            elif probs is not None:
+                assert isinstance(block, Instrumented)
+                squares[..., span, span] = linalg.cross(block.instruments, block.instruments, probs)
+            else:
+                squares[span, span] = np.eye(block.width)
         return squares if self.mixing is None else self.mixing @ squares @ self.mixing.T
 
     def first_weight(self, anew: bool = False) -> FloatArray:
@@ -183,7 +220,7 @@ class Problem:
     def without(self, dropped: Sequence[int]) -> "Problem":
         """Leave out some of the user's moments, keeping the rest orthonormal."""
         kept = [position for position in range(len(self.names)) if position not in dropped]
-        plain = self.instrumental and self.mixing is None and self.first_step is None
+        plain = self.instrumental and self.mixing is None and not self.has_first_step
         block = self.parts[0] if plain else None
         if isinstance(block, Instrumented) and kept == list(range(len(kept))):
             # The basis is triangular, so the leading instruments are orthonormal as they stand.

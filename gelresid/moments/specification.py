@@ -1,6 +1,7 @@
 """What a user asked for, and the model that is built from it."""
 
-from collections.abc import Callable, Iterable, Mapping
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,12 +41,39 @@ class Specification:
     absorb: str | None = None
     dynamic: str | None = None
     quantile: float | None = None
-    quantile_bandwidth: float | None = None
+    quantile_bandwidth: float | dict[str, float | None] | None = None
 
     @property
     def legacy(self) -> bool:
         """Tell whether the model comes from a file of format 1."""
         return self.release == 1
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """Give the equations by name; that of a single formula is empty."""
+        assert self.formula is not None
+        return self.formula if isinstance(self.formula, dict) else {"": self.formula}
+
+    def bandwidth_of(self, equation: str) -> float | None:
+        """Give an equation's quantile bandwidth, or None if the fit is to choose it."""
+        given = self.quantile_bandwidth
+        return given.get(equation) if isinstance(given, dict) else given
+
+
+def in_equation(name: str, message: str) -> str:
+    """Begin a message with the equation of a system that it is about."""
+    return f"In the equation {name!r}: {message}" if name else message
+
+
+@contextlib.contextmanager
+def naming_equation(name: str) -> Iterator[None]:
+    """Do the same for the errors in the user's input."""
+    try:
+        yield
+    except InputError as error:
+        if not name:
+            raise
+        raise type(error)(in_equation(name, str(error))) from None
 
 
 def _read_system(formulas: Mapping[str, str]) -> dict[str, str]:
@@ -93,6 +121,18 @@ def _read_bandwidth(bandwidth: Any, level: object) -> float | None:
     return float(bandwidth)
 
 
+def _read_bandwidths(given: Any, level: object, formula: object) -> Any:
+    """Take one bandwidth, or in a system one for each of some equations."""
+    if not isinstance(given, Mapping) or not isinstance(formula, Mapping):
+        return _read_bandwidth(given, level)
+    if unknown := [str(name) for name in given if name not in formula]:
+        raise InputError(
+            f"quantile_bandwidth names {checks.listing(unknown)}, but the equations are "
+            f"{checks.listing(formula)}."
+        )
+    return {name: _read_bandwidth(own, level) for name, own in given.items()}
+
+
 def specify(
     formula: str | Mapping[str, str] | None,
     *,
@@ -109,7 +149,7 @@ def specify(
     absorb: str | Iterable[str] | None = None,
     dynamic: str | None = None,
     quantile: float | None = None,
-    quantile_bandwidth: float | str = "auto",
+    quantile_bandwidth: float | str | Mapping[str, float | str] = "auto",
 ) -> Specification:
     """Check the arguments that need no data."""
     extras = [] if extra_moments is None else checks.as_list(extra_moments)
@@ -131,7 +171,7 @@ def specify(
         absorb=_read_absorb(absorb),
         dynamic=None if dynamic is None else checks.choice(dynamic, _DYNAMIC, "dynamic"),
         quantile=None if quantile is None else read_quantile(quantile),
-        quantile_bandwidth=_read_bandwidth(quantile_bandwidth, quantile),
+        quantile_bandwidth=_read_bandwidths(quantile_bandwidth, quantile, formula),
     )
 
 

@@ -345,20 +345,23 @@ class Hypotheses(Estimates):
         position = self._fit.problem.parameters.position(name)
         return robust_sets.confidence_set(self._fit, position, alpha, test)
 
-    def serial_test(self, order: int = 2) -> HypothesisTest:
-        """Test a dynamic panel's differenced residuals for serial correlation (Arellano and Bond).
+    def serial_test(self, order: int = 2, *, equation: str | None = None) -> HypothesisTest:
+        """Test a panel's differenced residuals for serial correlation (Arellano and Bond).
 
-        Differencing itself brings a correlation of order 1. One of order 2 says that the second
-        lags are not valid instruments.
+        Differencing itself brings a correlation of order 1. One of order 2 says that the errors
+        are serially correlated, so that a dynamic panel's second lags are not valid instruments.
 
         Parameters
         ----------
         order : int
+        equation : str, optional
+            In a system, the equation that is meant.
 
         Returns
         -------
         HypothesisTest
-            Its statistic is standard normal. For two-step GMM it uses Windmeijer's covariance.
+            Its statistic is standard normal. For two-step GMM with ``dynamic`` it uses
+            Windmeijer's covariance.
 
         Examples
         --------
@@ -369,7 +372,7 @@ class Hypotheses(Estimates):
         >>> model.fit("gmm").serial_test(2).pvalue > 0.05
         True
         """
-        return serial_test(self._built, self._fit, order)
+        return serial_test(self._built.pick(equation), self._fit, order)
 
     def first_stage(self) -> pd.DataFrame:
         """Give the partial R-squared and robust F of the excluded instruments.

@@ -16,7 +16,7 @@ from gelresid.exceptions import DataWarning, warn
 from gelresid.expressions.transformation import Transformation
 from gelresid.formula.outcome import Outcome
 from gelresid.formula.prediction import complete_rows, new_table
-from gelresid.inference.independence import dependence_of, independence_test
+from gelresid.inference.independence import dependence_of, independence_test, require_own_rows
 from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.outcomes import HypothesisTest
 from gelresid.moments.specification import BuiltModel
@@ -253,6 +253,6 @@ class Outcomes(Distributions):
         >>> res.independence_test(seed=0).pvalue < 0.01
         True
         """
-        self._built.equation.require_unswept("The test of independence")
-        dependence = dependence_of(self._built.pick(equation), self._residual(equation))
+        require_own_rows(built := self._built.pick(equation))
+        dependence = dependence_of(built, self._residual(equation))
         return independence_test(dependence, reps, seed, n_jobs)

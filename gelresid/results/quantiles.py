@@ -9,7 +9,7 @@ import pandas as pd
 from gelresid import checks
 from gelresid.exceptions import InputError, UnsupportedError
 from gelresid.moments.build import at_quantile
-from gelresid.moments.quantile import quantile_of
+from gelresid.moments.quantile import scores_of
 from gelresid.moments.specification import read_quantile
 from gelresid.numerics.progress import shown
 from gelresid.results.estimates import Estimates
@@ -25,19 +25,22 @@ class Quantiles(Estimates):
     """The same model at other quantiles."""
 
     @property
-    def quantile_bandwidth(self) -> float | None:
+    def quantile_bandwidth(self) -> float | pd.Series | None:
         """The bandwidth of a quantile regression's moments, or None for another model.
 
-        An automatic one may vary by row, and this is then its geometric mean.
+        An automatic one may vary by row, and this is then its geometric mean. A system has one for
+        each equation.
         """
-        block = quantile_of(self._fit.problem)
-        return None if block is None else block.bandwidth
+        own = {name: score.bandwidth for name, score in scores_of(self._fit.problem).items()}
+        return pd.Series(own, name="quantile_bandwidth") if any(own) else own.get("")
 
     @property
-    def quantile_bandwidths(self) -> pd.Series | None:
-        """Each row's bandwidth in a quantile regression, or None for another model."""
-        block = quantile_of(self._fit.problem)
-        return None if block is None else self._by_row(block.bandwidths, "quantile_bandwidths")
+    def quantile_bandwidths(self) -> pd.Series | pd.DataFrame | None:
+        """Each row's bandwidth in a quantile regression; a system has a column an equation."""
+        own = {name: score.bandwidths for name, score in scores_of(self._fit.problem).items()}
+        if any(own):
+            return pd.DataFrame(own, self._built.equation.rows.index.copy())
+        return self._by_row(own[""], "quantile_bandwidths") if own else None
 
     def fit_quantiles(self, quantiles: float | Iterable[float] = _DECILES) -> dict[float, Self]:
         """Fit this quantile regression at other levels, with the same method and restrictions.
@@ -58,7 +61,7 @@ class Quantiles(Estimates):
         >>> [int(fit.params["educ"]) // 100 for fit in res.fit_quantiles([0.1, 0.9]).values()]
         [10, 28]
         """
-        if quantile_of(self._fit.problem) is None:
+        if not scores_of(self._fit.problem):
             raise UnsupportedError("This is not a quantile regression. Give GELModel quantile=0.5.")
         if not (levels := sorted({read_quantile(level) for level in checks.as_list(quantiles)})):
             raise InputError("quantiles is empty. Give some levels, such as [0.25, 0.5, 0.75].")

@@ -164,7 +164,6 @@ def test_effects_that_cut_across_clusters():
         ("y ~ x", {"absorb": "idd"}, FormulaError, "Did you mean 'id'"),
         ("y ~ x", {"absorb": "id:t"}, DataError, "Every row is alone"),
         ("y ~ x", {"absorb": "id:w"}, DataError, "slopes cannot be absorbed"),
-        ("y ~ exp(linear(x))", {}, UnsupportedError, "must be a list of terms"),
         ("y ~ x", {"extra_moments": "resid^3"}, UnsupportedError, "cannot use resid"),
     ],
 )

@@ -164,7 +164,7 @@ def test_too_many_moments():
     [
         (SMALL, {"panel": None}, InputError, "needs panel="),
         (SMALL, {"dynamic": "levels"}, InputError, "dynamic must be one of"),
-        (SMALL, {"absorb": "t"}, UnsupportedError, r"add C\(year\)"),
+        (SMALL, {"absorb": "id + t"}, UnsupportedError, "absorbing 'id' would mix"),
         (SMALL, {"groups": "t"}, DataError, "groups must be the same in all the rows of a unit"),
         (SMALL, {"weights": "v"}, DataError, "weights must be the same"),
         (SMALL, {"freq_weights": "v"}, UnsupportedError, "cannot be repeated"),

@@ -201,8 +201,8 @@ def test_an_equation_that_is_not_identified_is_named(kmenta):
         ({}, {}, FormulaError, "dict from names to formulas"),
         ({"my eq": "y1 ~ x"}, {}, FormulaError, "must be one word"),
         (SYSTEM, {"extra_moments": "resid^3"}, FormulaError, "residuals are 'resid_a', 'resid_b'"),
-        (SYSTEM, {"quantile": 0.5}, UnsupportedError, "A system cannot have"),
-        (SYSTEM, {"absorb": "z1 > 0"}, UnsupportedError, "A system cannot have"),
+        (SYSTEM, {"quantile": 0.5, "absorb": "I(z1 > 0)"}, UnsupportedError, "rest on means"),
+        (SYSTEM, {"quantile": 0.5, "quantile_bandwidth": {"c": 1}}, InputError, "names 'c', but"),
         ({"a": "y1 ~ x", "b": "log(y2) ~ x"}, {}, InputError, "In the equation 'b'"),
     ],
 )
