@@ -6,15 +6,13 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, identification, leverage, quantiles, starts, surface
+from gelresid.estimation import conditioning, identification, pilot, starts, surface
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.criteria import Criterion, FixedWeight, Profile, make_criterion
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.method import Method
 from gelresid.estimation.newton import descend
-from gelresid.estimation.quantile_findings import describe_quantile
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.rounding import lost_on_the_way
@@ -28,10 +26,9 @@ from gelresid.exceptions import (
     IdentificationError,
     IdentificationWarning,
 )
-from gelresid.moments.gradient import Gradient
 from gelresid.moments.instruments import FOR_EFFECTS
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import quantile_of, require_smooth
+from gelresid.moments.quantile import require_smooth
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.threads import one_blas_thread
 
@@ -59,11 +56,7 @@ def _by_kind(
     """Check the moments' number, and let a kind of model that needs to find its own start."""
     identification.require_each_equation(problem, region)
     _require_enough_moments(problem, region)
-    if block := quantile_of(problem):
-        return quantiles.prepared(problem, block, region, given)
-    if problem.blocks and isinstance(first := problem.blocks[0], Gradient):
-        return problem, least_squares_start(problem, first, region, given)
-    return problem, given
+    return pilot.prepared(problem, region, given)
 
 
 def _started(
@@ -122,7 +115,7 @@ def estimate(
     if not fit.convergence.converged:
         require_smooth(problem, _FAILED)
         _require_distinct(problem, given)
-    more = describe_quantile(fit) + leverage.describe_few_clusters(fit)
+    more = pilot.findings_after(fit)
     return fit.noting(finding.message for finding in more), findings + more
 
 

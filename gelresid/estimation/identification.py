@@ -34,26 +34,23 @@ def require_relevant(problem: Problem, region: Region) -> None:
 
 def require_each_equation(problem: Problem, region: Region) -> None:
     """Refuse a system in which an equation has more parameters of its own than instruments."""
-    for name, block in zip(problem.equations, problem.parts, strict=False):
-        others = [other.positions for other in problem.parts if other is not block]
-        own = block.positions.difference(*others)
+    for name, blocks in problem.equations.items():
+        others = [b.positions for b in problem.parts if not any(b is mine for mine in blocks)]
+        own, width = blocks[0].positions.difference(*others), sum(b.width for b in blocks)
         held = [i for i in range(len(problem.parameters.names)) if i not in own]
         count = region.straight.directions_holding(held).shape[1] - len(region.curves)
-        if count > block.width:
+        if count > width:
             raise IdentificationError(
                 f"The equation {name!r} is not identified: it has "
                 f"{checks.counted(count, 'free parameter')} of its own, but only "
-                f"{checks.counted(block.width, 'instrument')}. Add instruments that it excludes, "
+                f"{checks.counted(width, 'instrument')}. Add instruments that it excludes, "
                 "or restrictions that tie it to another equation."
             )
 
 
 def require_distinct(problem: Problem, params: FloatArray) -> None:
     """Refuse a system in which some residuals add up to zero."""
-    blocks = problem.parts[: len(problem.equations)]
-    residuals = np.array(
-        [b.expression.values(params) for b in blocks if isinstance(b, Instrumented)]
-    )
+    residuals = np.array([own[0].expression.values(params) for own in problem.equations.values()])
     products = linalg.cross(residuals, residuals, problem.sampling.base_probs)
     if np.isfinite(products).all() and (mix := linalg.singular_direction(products)) is not None:
         names = [

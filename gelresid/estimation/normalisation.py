@@ -14,9 +14,7 @@ import numpy as np
 from gelresid.estimation import asymptotics
 from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
-from gelresid.moments.gradient import Gradient
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import Quantile
 from gelresid.moments.recoding import Response, responses
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -145,14 +143,13 @@ def depends_on_units(
     """Tell whether recoding the data multiplies the moments by a function of free parameters."""
     if not directions.shape[1] or problem.straight:
         return False
-    # A quantile's moments are bounded. Derivatives are rescaled by a new origin of the data.
-    if isinstance(first := problem.parts[0], Quantile | Gradient):
-        return isinstance(first, Gradient)
+    if problem.depends_on_units is not None:
+        return problem.depends_on_units
     size, wanted = problem.sampling.n_rows, _ROWS + 2 * (len(problem.names) + len(params))
     # Steps of the golden ratio spread over sorted data without falling in with a panel's period.
     rows = np.unique((np.arange(wanted) * 0.6180339887 % 1 * size).astype(int))
     # Absorbed effects tie each row to the others, so then all are needed.
-    rows, verdict = rows if size > wanted and problem.absorber is None else np.arange(size), None
+    rows, verdict = rows if size > wanted and not problem.absorbs else np.arange(size), None
     if (moved := _neighbour(problem, region, params, directions)) is not None:
         with contextlib.suppress(GELError):
             verdict = _matrix_varies(responses(problem.parts, [params, moved], rows))

@@ -24,7 +24,6 @@ from gelresid.moments.blocks import Instrumented, MomentBlock, Positions
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
-from gelresid.moments.quantile import Quantile
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -193,7 +192,7 @@ class Standardised(MomentBlock):
 def standardise(problem: Problem, region: Region) -> Standardised | None:
     """Give the coordinates, unless the model or its restrictions tie the two parts together."""
     block = problem.parts[0] if problem.instrumental and not problem.affine else None
-    if not isinstance(block, Instrumented) or isinstance(block, Quantile) or region.curves:
+    if not isinstance(block, Instrumented) or block.bounded or region.curves:
         return None
     start = problem.parameters.start
     curved = sorted(block.curved(start))

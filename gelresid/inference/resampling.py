@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
-from gelresid.data.effect_rank import is_nested
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.batches import Minima, can_batch, second_step, solve_batch
@@ -26,7 +25,6 @@ from gelresid.estimation.saddle import solve_multipliers
 from gelresid.estimation.search import search
 from gelresid.estimation.standardised import Standardised, descend_standardised, standardise
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, GELError, warn
-from gelresid.moments.absorbed import with_effects_refitted
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import require_smooth
@@ -132,18 +130,6 @@ def _refit_standardised(
     return _record_standardised(out, row, fit, block, problem, end)
 
 
-def _refits_effects(fit: Fit, reweigh: bool) -> bool:
-    """Tell whether absorbed effects must be removed anew in each resample.
-
-    Effects within clusters go with their cluster. A bootstrap of rows would leave levels with a
-    row or two, so it keeps the effects, and draws fewer rows for the degrees of freedom.
-    """
-    absorber, sampling = fit.problem.absorber, fit.sampling
-    if absorber is None or not sampling.clustered:
-        return absorber is not None and reweigh
-    return not all(is_nested(codes, sampling.owners) for codes in absorber.factors.values())
-
-
 def _on_resample(fit: Fit, counts: FloatArray) -> Problem:
     return replace(fit.problem, sampling=fit.sampling.resampled(counts))
 
@@ -206,7 +192,7 @@ class Batch:
 def batched(fit: Fit, reweigh: bool = False) -> Batch | None:
     """Prepare the moments, if the resamples can be solved together."""
     problem, params, method = fit.problem, fit.params, fit.method
-    if fit.singular or _refits_effects(fit, reweigh) or not can_batch(method, [fit.region]):
+    if fit.singular or problem.refits_effects(reweigh) or not can_batch(method, [fit.region]):
         return None
     block = standardise(problem, fit.region) if method.family == "gel" and fit.has_units else None
     if block is not None:
@@ -274,7 +260,7 @@ def refit_all(
     """
     widths = (len(fit.params), len(fit.params), len(fit.multipliers), 3)
     out = Replicates(*(np.full((len(counts), width), np.nan) for width in widths))
-    starts, anew = np.tile(fit.params, (len(counts), 1)), _refits_effects(fit, reweigh)
+    starts, anew = np.tile(fit.params, (len(counts), 1)), fit.problem.refits_effects(reweigh)
     with np.errstate(all="ignore"):
         for rows in batches.split(len(counts), batch.moments.most) if batch else ():
             assert batch is not None
@@ -288,9 +274,7 @@ def refit_all(
         )
         for row in shown(np.flatnonzero(np.isnan(out.statistics[:, 0])).tolist(), "resamples"):
             with contextlib.suppress(GELError):
-                problem = _on_resample(fit, counts[row])
-                if anew:
-                    problem = with_effects_refitted(problem, fit.sampling.to_rows(counts[row]))
+                problem = fit.problem.resampled(counts[row], anew)
                 if not _refit_root(out, row, fit, problem):
                     _refit(out, row, fit, problem, reweigh, [starts[row], *rivals])
     return out

@@ -24,7 +24,11 @@ def likeness(problem: Problem) -> Any:
     """Give a key that is the same for models that can be stacked, or None if this one cannot be."""
     block, sampling = problem.parts[0] if problem.instrumental else None, problem.sampling
     plain = problem.mixing is None and not sampling.mapped and sampling.counts is None
-    if type(block) is not Instrumented or not plain or not block.expression.batchable:
+    if (
+        type(block) is not Instrumented
+        or block.bounded
+        or not (plain and block.expression.batchable)
+    ):
         return None
     variables = block.expression.variables
     spans = tuple(

@@ -88,7 +88,7 @@ class Samples:
                 plain = sampling.counts is None and not (problem.numerical or is_rough(problem))
                 # A first step's weight must be the same in all the samples of a batch.
                 plain &= method.family == "gel" or (
-                    problem.instrumental and problem.first_step is None
+                    problem.instrumental and not problem.has_first_step
                 )
                 if plain and len(problem.names) == count and problem.parameters.names:
                     keys[number] = problem.parameters.names, sampling.n_units, sampling.overlap

@@ -14,7 +14,7 @@ from gelresid.estimation.region import Bound, Region
 from gelresid.exceptions import GELError, StorageError
 from gelresid.formula.hypotheses import Hypothesis, read_curve
 from gelresid.formula.parameters import Parameters
-from gelresid.moments.quantile import quantile_of, with_first
+from gelresid.moments.quantile import saved_settings, with_saved_settings
 from gelresid.moments.specification import BuiltModel
 
 
@@ -61,8 +61,7 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "equations": _equations(fit.region),
         "bounds": [[bound.position, bound.side, bound.value] for bound in fit.region.bounds],
         "smoothing": smoothing_pair(fit.sampling.smoothing),
-        "quantile": (block := quantile_of(problem))
-        and [block.bandwidth, block.plug_in, block.by_density, block.spreads],
+        **saved_settings(problem),
         "estimates": fit.estimates,
         "multipliers": fit.multipliers @ problem.basis,
         "value": fit.value,
@@ -87,8 +86,7 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
     if saved["names"] != parameters.names:
         raise ValueError("its parameters do not match its formula")
     params = parameters.to_solver(saved["estimates"])
-    if block := quantile_of(problem):
-        problem = with_first(problem, block.at_bandwidth(*saved["quantile"]))
+    problem = with_saved_settings(problem, saved)
     problem = conditioning.rebased(
         problem, params, [problem.names.index(n) for n in saved["moments"]]
     )
