@@ -187,7 +187,10 @@ def dependence_of(built: BuiltModel, target: Target, glance: bool = False) -> De
     regressors = np.vstack([nothing, *(index.loadings for index in equation.own_indexes)])
     blocks = (block for block in built.problem.parts if isinstance(block, Instrumented))
     instruments = np.vstack([nothing, *(block.instruments for block in blocks)])
-    if not (np.ptp(instruments, axis=1) > 1e-8).any():
+    if equation.sweep is not None:
+        own = (block.instruments_at(target.fit.params) for block in built.problem.equation_blocks)
+        instruments = np.vstack([nothing, *own])
+    elif not (np.ptp(instruments, axis=1) > 1e-8).any():
         instruments = np.vstack([regressors, *plain_regressors(equation, target.fit.params)])
     return Dependence(target, regressors, instruments, glance)
 

@@ -11,6 +11,7 @@ from gelresid.data.effect_rank import is_nested
 from gelresid.estimation.criteria import FixedWeight
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import DataError, UnsupportedError
+from gelresid.expressions.nodes import Shift
 from gelresid.inference.outcomes import HypothesisTest
 from gelresid.moments.absorbed import across_periods
 from gelresid.moments.specification import BuiltModel
@@ -24,13 +25,21 @@ _MOST_LEVELS = 0.25
 def _error_terms(fit: Fit) -> tuple[FloatArray, FloatArray]:
     """Give the map from the summed moments to minus the estimates' error, and its covariance."""
     parameters, terms = fit.problem.parameters, fit.regular.plain
-    if isinstance(fit.criterion, FixedWeight):
+    if not fit.singular and isinstance(fit.criterion, FixedWeight):
         terms = replace(terms, omega=np.linalg.inv(fit.criterion.weight))
         fit = replace(fit, method=replace(fit.method, cov_type="many"), jackknife=None)
     covariance = parameters.to_solver(parameters.to_solver(fit.covariance).T)
     if fit.held:
         covariance = fit.regular.plain.sigma / fit.sampling.size
     return terms.influence / fit.sampling.size, covariance
+
+
+def _is_differenced(built: BuiltModel) -> bool:
+    """Tell whether the residuals are differences already, by ``dynamic`` or as in diff(y) ~ x."""
+    if built.specification.dynamic is not None:
+        return built.specification.dynamic == "difference"
+    left = built.equation.model.left
+    return isinstance(left, Shift) and left.difference and left.periods == 1
 
 
 def _independent_units(built: BuiltModel, fit: Fit) -> IntArray:
@@ -49,15 +58,20 @@ def _independent_units(built: BuiltModel, fit: Fit) -> IntArray:
             "serial_test takes the panel's units as independent. Fit without freq_weights, and "
             f"with groups that hold whole units, such as groups={panel.unit!r}."
         )
-    for absorber in (block.absorber for block in built.problem.equation_blocks if block.absorber):
-        for name in across_periods(absorber.factors, evaluator):
-            many = absorber.levels[name] > _MOST_LEVELS * np.sqrt(len(units))
-            if many and not is_nested(units, absorber.factors[name]):
-                raise UnsupportedError(
-                    f"Units move between the many levels of {name!r}, so absorbing these makes the "
-                    "differenced residuals serially correlated whatever the errors. Test a model "
-                    "without that factor."
-                )
+    # Differencing undoes the estimation of an effect that is constant within a unit.
+    undone = not _is_differenced(built)
+    absorbers = [block.absorber for block in built.problem.equation_blocks if block.absorber]
+    spoilt = [
+        absorber.levels[name] > _MOST_LEVELS * np.sqrt(len(units))
+        and not (undone and is_nested(units, absorber.factors[name]))
+        for absorber in absorbers
+        for name in across_periods(absorber.factors, evaluator)
+    ]
+    if any(spoilt) or (built.equation.caveat and not undone and not absorbers):
+        raise UnsupportedError(
+            "Estimating so many effects makes the differenced residuals serially correlated, "
+            "whatever the errors. Test a model in levels, with effects of units or periods."
+        )
     return sampling.owners if sampling.clustered else units
 
 
@@ -69,7 +83,7 @@ def serial_test(built: BuiltModel, fit: Fit, order: int) -> HypothesisTest:
     expansion, rows = equation.residual.at(fit.regular.params), equation.evaluator.rows
     values, gradient = expansion.values, expansion.gradient
     kept: IntArray = np.arange(len(rows))
-    if built.specification.dynamic != "difference":
+    if not _is_differenced(built):
         differences = Differences.among(rows, table)
         values, gradient, kept = differences(values), differences(gradient), differences.later
     places = np.full(len(table) + 1, -1)

@@ -32,10 +32,17 @@ from gelresid.moments.instruments import (
 )
 from gelresid.moments.lagged_levels import Lags, appended
 from gelresid.moments.problem import Problem
-from gelresid.moments.removal import Removal, residual_summands, summands, unswept_part
+from gelresid.moments.removal import (
+    Removal,
+    require_kept,
+    residual_summands,
+    summands,
+    unswept_part,
+)
 from gelresid.moments.rounded_columns import describe_rounding, is_nearly_collinear
 from gelresid.moments.specification import BuiltModel, Specification
 from gelresid.numerics import linalg
+from gelresid.numerics.arrays import FloatArray
 
 
 def build_equation(
@@ -173,6 +180,9 @@ def _gradients(
     right = whole = equation.compile(equation.right)
     if removal.is_active:
         right = removal.applied(equation, list(summands(equation.right)))
+        before, after = (own.at(nudged(own.start)).gradient.any(axis=1) for own in (whole, right))
+        gone = np.array(equation.parameters.names)[before & ~after].tolist()
+        require_kept(gone, removal.cause if removal.effects else "Differencing removes")
     if not (chosen := sorted(positions_of(right))):
         raise FormulaError(
             "gradient() stands for the derivatives of the right side, which has no parameter. "
@@ -192,20 +202,26 @@ def _treated(equation: Equation, removal: Removal) -> dict[int, int]:
     """Count the clusters that each parameter's regressor sets apart before effects are absorbed."""
     if removal.effects is None or not removal.sampling.clustered:
         return {}
-    parameters, counts = equation.parameters, dict[int, int]()
+    counts: dict[int, int] = {}
     for index, variable in zip(equation.indexes, equation.variables, strict=False):
         if index.swept and _is_own(index, equation):
             counts |= dict(
                 enumerate((removal.treated[n] for n in index.names), variable.span.start)
             )
+    slopes = _slopes(equation, removal)
+    return counts | {i: removal.sampling.sets_apart(column) for i, column in slopes.items()}
+
+
+def _slopes(equation: Equation, removal: Removal) -> dict[int, FloatArray]:
+    """Give the residual's derivatives before absorbing, in the parameters outside swept indexes."""
     rest = removal.change(equation, unswept_part(equation, residual_summands(equation.model)))
-    if positions := sorted(positions_of(rest)):
-        columns = (
-            linalg.invert_lower(parameters.basis.T)[positions]
-            @ rest.at(nudged(parameters.start)).gradient
-        )
-        counts |= dict(zip(positions, map(removal.sampling.sets_apart, columns), strict=True))
-    return counts
+    if not (positions := sorted(positions_of(rest))):
+        return {}
+    parameters = equation.parameters
+    directions = linalg.invert_lower(parameters.basis.T)[positions]
+    return dict(
+        zip(positions, directions @ rest.at(nudged(parameters.start)).gradient, strict=True)
+    )
 
 
 def _describe_rounded(
@@ -221,6 +237,12 @@ def _describe_rounded(
             built = zip(design.layout.names, design.layout.matrix(equation.evaluator), strict=True)
             columns = {name: column for name, column in built if name in design.names}
             notes.append(describe_rounding(columns, removal.sampling.base_probs, removal.absorber))
+    if removal.effects and equation.model.instruments.gradient:
+        names, slopes = equation.parameters.names, _slopes(equation, removal)
+        columns = {
+            f"gradient[{names[i]}]": own for i, own in slopes.items() if 0 < np.ptp(own) < np.inf
+        }
+        notes.append(describe_rounding(columns, removal.sampling.base_probs, removal.absorber))
     return notes
 
 

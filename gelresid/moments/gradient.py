@@ -51,7 +51,10 @@ class _Scores(Evaluated):
         mixed = linalg.cross(self.right.turn(direction), self.residual.gradient, weights)
         total = mixed + mixed.swapaxes(-1, -2) + self.residual.curvature(weights * index)
         if self.right.second and index.any():
-            ratio = batches.dot(values, values) / batches.dot(index, index)
+            gaps = (
+                values if self.block.quantile is None else self.block.residual.values(self.params)
+            )
+            ratio = batches.dot(gaps, gaps) / batches.dot(index, index)
             step = _STEP * np.sqrt(ratio)[..., None]
             up, down = (
                 self.block.right.at(self.params + side * direction).curvature(weights * values)

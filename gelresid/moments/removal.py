@@ -126,13 +126,13 @@ class Removal:
     def swept_index(self, written: IndexTerms) -> LinearIndex:
         """Build an index that is added to the rest of the residual, with the effects removed."""
         design, gone = self.differenced(written.terms)
-        _require_kept(gone, "Differencing removes")
+        require_kept(gone, "Differencing removes")
         if self.effects is not None and self.sampling.clustered:
             counts = map(self.sampling.sets_apart, design.matrix)
             self.treated.update(zip(design.names, counts, strict=True))
         design, gone = self.absorbed(design)
         if gone:
-            _require_kept(gone, self.cause)
+            require_kept(gone, self.cause)
         return replace(orthonormalise(design, self.sampling.row_weights, written.name), swept=True)
 
     def whole_index(self, written: IndexTerms) -> LinearIndex:
@@ -175,7 +175,8 @@ def unswept_part(equation: Equation, terms: list[tuple[int, Node]]) -> Node:
     return total
 
 
-def _require_kept(gone: list[str], cause: str) -> None:
+def require_kept(gone: list[str], cause: str) -> None:
+    """Refuse regressors that were removed with the effects."""
     if gone:
         raise IdentificationError(
             f"{cause} {checks.listing(gone)}, which leaves no variation to estimate a coefficient "
