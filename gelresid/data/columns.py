@@ -36,13 +36,13 @@ def as_periods_of_a_day(dates: np.ndarray) -> Any:
     return pd.arrays.PeriodArray(dates.astype("datetime64[D]").view(np.int64), pd.PeriodDtype("D"))
 
 
-def _surely_finite(values: np.ndarray) -> bool:
+def surely_finite(values: np.ndarray) -> bool:
     """Clear doubles in one pass, unless one is NaN, infinite or near the limit on size."""
     if values.dtype != float:
         return False
     flat = values.ravel(order="K")
-    with np.errstate(all="ignore"):
-        return bool(flat @ flat < MAX_MAGNITUDE**2)
+    # Unlike the @ operator, vdot never warns of overflow.
+    return bool(np.vdot(flat, flat) < MAX_MAGNITUDE**2)
 
 
 def missing_rows(values: Any) -> BoolArray | None:
@@ -51,7 +51,7 @@ def missing_rows(values: Any) -> BoolArray | None:
         # Nullable and Arrow floats can hold a NaN that they do not count as missing.
         plain = isinstance(values.dtype, np.dtype)
         values = values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan)
-    if isinstance(values, np.ndarray) and _surely_finite(values):
+    if isinstance(values, np.ndarray) and surely_finite(values):
         return None
     absent: Any = np.asarray(pd.isna(getattr(values, "array", values)))
     absent = absent.any(axis=1) if absent.ndim == 2 else absent
@@ -135,7 +135,7 @@ def take(values: Any, positions: Any) -> Any:
 def require_finite(values: Any, subject: str, remedy: str = "") -> None:
     """Report how many values are infinite or not numbers, if any are."""
     values = np.asarray(values)
-    if _surely_finite(values) or np.abs(values).max(initial=0) < MAX_MAGNITUDE:
+    if surely_finite(values) or np.abs(values).max(initial=0) < MAX_MAGNITUDE:
         return
     if np.isfinite(values).all():
         raise DataError(
@@ -153,7 +153,7 @@ def require_finite(values: Any, subject: str, remedy: str = "") -> None:
 
 def require_bounded(values: Any, name: str) -> None:
     """Refuse a column that is infinite or too large, in the rows where it is not missing."""
-    if isinstance(values, np.ndarray) and values.dtype == float and not _surely_finite(values):
+    if isinstance(values, np.ndarray) and values.dtype == float and not surely_finite(values):
         require_finite(np.where(np.isnan(values), 0.0, values), f"Column {name!r}")
 
 

@@ -71,8 +71,8 @@ def own_memory(frame: pd.DataFrame) -> pd.DataFrame:
     """Copy a frame; even under copy-on-write it may share memory with the user's arrays."""
     frame = frame.copy(deep=True)
     frame.index = frame.index.copy(deep=True)
-    for position, dtype in enumerate(frame.dtypes.tolist()):
-        if isinstance(dtype, pd.ArrowDtype):
+    for position in range(frame.shape[1]):
+        if isinstance(stored_column(frame, position).dtype, pd.ArrowDtype):
             frame.isetitem(position, from_arrow.own_memory(frame.iloc[:, position].array))
     return frame
 
@@ -114,12 +114,23 @@ def snapshot(data: Any) -> pd.DataFrame:
     )
 
 
-def column_names(frame: pd.DataFrame) -> dict[str, list[Any]]:
-    """Map each column's name, as text, to the labels that bear it."""
-    names: dict[str, list[Any]] = {}
-    for label in frame.columns.tolist():
-        names.setdefault(str(label), []).append(label)
+def column_names(frame: pd.DataFrame) -> dict[str, list[int]]:
+    """Map each column's name, as text, to the positions of the columns that bear it."""
+    names: dict[str, list[int]] = {}
+    for position, label in enumerate(frame.columns.tolist()):
+        names.setdefault(str(label), []).append(position)
     return names
+
+
+def stored_column(frame: pd.DataFrame, position: int) -> Any:
+    """Give a column as pandas holds it, to be read only.
+
+    Making a Series of it costs more than all the arithmetic on a thousand rows. pandas has no
+    public way round that, so its own accessor is used for as long as it has one.
+    """
+    if (accessor := getattr(pd.DataFrame, "_get_column_array", None)) is not None:
+        return accessor(frame, position)
+    return frame.iloc[:, position].values
 
 
 def has_labels_of(values: pd.Series, index: pd.Index) -> bool:

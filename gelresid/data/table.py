@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gelresid import checks
-from gelresid.data import frames
+from gelresid.data import columns, frames
 from gelresid.data.canonical import canonical
 from gelresid.data.panel import Panel, PanelRows, describe_crossing
 from gelresid.exceptions import DataError, GELError
-from gelresid.numerics.arrays import IntArray
+from gelresid.numerics.arrays import FloatArray, IntArray, frozen
 
 #: The saved format whose rules a new model follows.
 RELEASE = 4
@@ -39,13 +39,14 @@ class Table:
         self.used: set[str] = set()
         #: Whether a lag by period was taken.
         self.shifted = False
-        #: Whether each column is read in the type that pandas stores it in, as older files were.
         self.clusters: pd.Series | None = None
         self._panel_rows: PanelRows | None = None
         self._fetched: dict[str, pd.Series] = {}
+        self._doubles: dict[str, FloatArray | None] = {}
+        self._size = len(frame)
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return self._size
 
     def __contains__(self, name: object) -> bool:
         return name in self.columns or name in self.levels
@@ -62,6 +63,17 @@ class Table:
         self.used.add(name)
         return self._fetched[name]
 
+    def doubles(self, name: str) -> FloatArray | None:
+        """Fetch a column of finite doubles, which needs no conversion or check; or give None."""
+        if name not in self._doubles:
+            positions = self.columns.get(name, ())
+            values = frames.stored_column(self.frame, positions[0]) if len(positions) == 1 else None
+            plain = type(values) is np.ndarray and columns.surely_finite(values)
+            self._doubles[name] = frozen(np.asarray(values)) if plain else None
+        if (doubles := self._doubles[name]) is not None:
+            self.used.add(name)
+        return doubles
+
     def read(self, values: pd.Series) -> pd.Series:
         """Bring a column, or a separate series with a value for each row, to its canonical type."""
         return values if self.as_stored else canonical(values)
@@ -72,15 +84,10 @@ class Table:
         if len(self.columns.get(name) or self.levels[name]) > 1:
             raise DataError(f"Several columns are named {name!r}. Rename or drop all but one.")
         if name in self.columns:
-            label = self.columns[name][0]
-            by_label = isinstance(label, str) and self.frame.columns.nlevels == 1
-            return self.frame[label] if by_label else self._by_position(name)
+            return self.frame.iloc[:, self.columns[name][0]]
         position = self.levels[name][0]
         index = self.frame.index.set_names([None] * self.frame.index.nlevels)
         return pd.Series(index.get_level_values(position).array, self.frame.index, name=name)
-
-    def _by_position(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, [str(label) for label in self.frame.columns].index(name)]
 
     def learn_panel(self, panel: Panel) -> None:
         """Let rows follow each other by unit and period, with the spacing that these rows have."""

@@ -18,9 +18,10 @@ from gelresid.expressions.missing import MissingRows
 from gelresid.expressions.nodes import Apply, Column, Constant, Node, Shift
 from gelresid.expressions.row_dependence import describe_order_dependence, draws_on_other_rows
 from gelresid.expressions.values import agree, has_length, pick, unmarked
-from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.numerics.arrays import FloatArray, IntArray, frozen
 
 _SUMMARIES = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Timestamp, pd.Timedelta)
+_DOUBLES = ColumnType("number", np.dtype(float))
 
 
 @dataclass(frozen=True)
@@ -166,8 +167,20 @@ class Evaluator:
     def _columns(self) -> dict[Node, Any]:
         return {}
 
+    def is_doubles(self, node: Node) -> bool:
+        """Tell whether a node is just a column of finite doubles, as it was in the fit."""
+        return (
+            isinstance(node, Column)
+            and node.values is None
+            and self.table.doubles(node.label) is not None
+            and self.learnt.setdefault(node, _DOUBLES) is _DOUBLES
+        )
+
     def _column(self, node: Column) -> Any:
-        if node not in self._columns:
+        if node not in self._columns and self.is_doubles(node):
+            values = columns.take(self.table.doubles(node.label), self.positions)
+            self._columns[node] = values if self.positions is None else frozen(values)
+        elif node not in self._columns:
             name, legacy = node.label, self.table.legacy
             given = self.fetch(node)
             values = columns.plain(columns.take(given, self.positions), name, not legacy)

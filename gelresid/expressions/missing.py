@@ -86,7 +86,8 @@ class MissingRows:
 
     def _find(self, node: Node, replacing: bool) -> Mask:
         if isinstance(node, Column):
-            return columns.missing_rows(self.evaluator.fetch(node))
+            complete = node.values is None and self.table.doubles(node.label) is not None
+            return None if complete else columns.missing_rows(self.evaluator.fetch(node))
         if isinstance(node, Shift):
             own, sources = self.of(node.operand), self.table.sources(node.periods)
             earlier = sources < 0 if own is None else np.append(own, True)[sources]

@@ -69,7 +69,7 @@ class Layout:
             for parts in itertools.product(*(coding.names for coding in reversed(codings)))
         ]
 
-    @property
+    @functools.cached_property
     def terms(self) -> list[Term]:
         """Give the term of each column."""
         return [term for term, codings in self.blocks for _ in range(_width(codings))]
@@ -247,8 +247,28 @@ def _check_size(terms: list[Term], values: dict[Node, Factor | Basis], size: int
             )
 
 
+def _of_columns(listed: TermList, evaluator: Evaluator) -> Design | None:
+    """Build a design quickly if each of its terms is just a column of finite doubles."""
+    nodes = [term.factors[0] for term in listed.terms if len(term.factors) == 1 and term.scale == 1]
+    if not 0 < len(nodes) == len(listed.terms) or not all(map(evaluator.is_doubles, nodes)):
+        return None
+    first = int(listed.intercept)
+    limits.check_design(
+        evaluator.size, first + len(nodes), f"{nodes[0].label!r} (1 column)", _FEWER
+    )
+    matrix = np.empty((first + len(nodes), evaluator.size))
+    matrix[:first] = 1.0
+    for row, node in enumerate(nodes, first):
+        matrix[row] = evaluator.value(node)
+    blocks = [(term, (Coding(n, (n.label,)),)) for term, n in zip(listed.terms, nodes, strict=True)]
+    layout = Layout(((Term(()), ()),) * first + tuple(blocks), dict.fromkeys(nodes))
+    return Design(matrix, ["Intercept"] * first + [node.label for node in nodes], layout)
+
+
 def build_design(listed: TermList, evaluator: Evaluator) -> Design:
     """Build the design of a list of terms on the rows in use."""
+    if (design := _of_columns(listed, evaluator)) is not None:
+        return design
     terms = [Term(())] * listed.intercept + list(listed.terms)
     values: dict[Node, Factor | Basis] = {}
     for node in listed.factors:

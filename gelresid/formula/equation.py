@@ -60,7 +60,7 @@ class Equation:
     members: Mapping[str, "Equation"] = field(default_factory=dict)
     caveat: str | None = None
 
-    @property
+    @cached_property
     def own_indexes(self) -> list[LinearIndex]:
         """Give the indexes in the residual: not those of other equations, or of extra moments."""
         sides = (side for side in (self.model.left, self.model.right) if side is not None)

@@ -82,7 +82,15 @@ class Expander:
 
     def expand(self, *pieces: Syntax) -> TermList:
         """Expand the sum of some lists."""
-        products = self._sum([part for piece in pieces for part in _summands(piece)], 1, 0)
+        summands = [part for piece in pieces for part in _summands(piece)]
+        if len(summands) <= limits.MAX_TERMS and all(
+            s > 0 and p.kind == "name" for s, p in summands
+        ):
+            # A sum of names, which is most lists, has nothing to cross, remove or sort.
+            named = {identity(node): node for node in (self._variable(p) for _, p in summands)}
+            nodes = tuple(named.values())
+            return TermList(tuple(Term((node,)) for node in nodes), variables=nodes)
+        products = self._sum(summands, 1, 0)
         variables, terms = list(self._numbers), []
         for product in products:
             items = [variables[number] for number in product]

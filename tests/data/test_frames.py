@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gelresid import DataError, FormulaError, GELError, GELModel
-from tests.compare import assert_same_fit
+from tests.compare import assert_close, assert_same_fit
 from tests.samples import IV
 
 FORMULA = "y ~ b + g | x | z1 + k + I(k^4)"
@@ -199,3 +199,13 @@ def test_wide_formula_within_the_limits():
 def test_missing_argument_is_checked(iv):
     with pytest.raises(FormulaError, match="must be a formula"):
         GELModel(iv.y, iv)
+
+
+def test_plain_doubles_are_read_as_any_other_numbers_are():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=["y", "x", "z"])
+    data.loc[3, "y"] = np.nan
+    frames = (data, data.astype("Float64"), data.assign(unused="a"))
+    fits = [GELModel("y ~ x + x | z + x", frame).fit() for frame in frames]
+    for other in fits[1:]:
+        assert_same_fit(other, fits[0])
+    assert_close(fits[0].predict({"x": [1, 2]}), fits[1].predict({"x": [1.0, 2.0]}))
