@@ -175,7 +175,6 @@ def excess_covariance(fit: Fit) -> FloatArray:
     return np.linalg.solve(basis, np.linalg.solve(basis, excess).T)
 
 
-
 def mean_influence(target: Target, mean: float) -> Influence:
     """Give the influence on the mean of a target."""
     slopes = -target.expansion.gradient @ target.fit.sampling.base_probs

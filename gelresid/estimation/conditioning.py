@@ -38,7 +38,9 @@ def rebased(problem: Problem, params: FloatArray, kept: Sequence[int]) -> Proble
     if np.linalg.eigvalsh(scaled)[0] > _COLLINEAR:
         # Moments that are mixed lose digits when the parameters change their relative sizes.
         mixing = np.eye(len(sizes)) if problem.mixing is None else problem.mixing
-        return replace(problem, basis=problem.basis / sizes[:, None], mixing=mixing / sizes[:, None])
+        return replace(
+            problem, basis=problem.basis / sizes[:, None], mixing=mixing / sizes[:, None]
+        )
     return problem.keeping(range(len(problem.names)), whitening.basis @ problem.basis)
 
 

@@ -1,102 +1,84 @@
 """Coordinates in which a Box-Cox equation keeps its digits, whatever the outcome's units.
 
-``boxcox(y, lam)`` is ``(y^lam - 1)/lam``. For a large ``y`` and a negative power, all that varies
-is lost in rounding beside the constant, and so is the intercept that must cancel it. The solver
-measures the left side and the intercept from the transform of the outcome's geometric mean. That
-changes no residual, and leaves every other parameter as it is.
+The solver measures the left side and the intercept from the transform of the outcome's geometric
+mean (see ``expressions.box_cox``). That changes no residual, and no other parameter.
 """
 
-from dataclasses import fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gelresid.exceptions import DataError
-from gelresid.expressions import jets, rules
-from gelresid.expressions.expression import Differentiable, Exact, Expression, Fixed, Input
+from gelresid.expressions import box_cox, jets, rules
+from gelresid.expressions.expression import Differentiable, Exact, Expression, Input
 from gelresid.expressions.inverses import rule_of
-from gelresid.expressions.jets import Jet
 from gelresid.formula.parameters import Origin, Parameters
-from gelresid.moments.blocks import MomentBlock, positions_of
+from gelresid.moments.blocks import positions_of
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
 
-def _box_cox_about(y: Jet, lam: Jet, centre: Jet) -> Jet:
-    """Give the transform of ``y`` less that of ``centre``, without the loss in subtracting them."""
-    return jets.multiply(rules.power(centre, lam), rules.boxcox(jets.divide(y, centre), lam))
-
-
-def _as_box_cox(part: Differentiable, expression: Expression) -> tuple[Exact, Input, int] | None:
-    """Split a transform of data less a linear index into those two, and the power's position."""
+def _origin(part: Differentiable, expression: Expression) -> Origin | None:
+    """Give the origin for a transform less a linear index, if that index can hold a constant."""
     if not isinstance(part, Exact) or rule_of(part) is not jets.subtract:
         return None
     left, index = part.arguments
-    if not isinstance(left, Exact) or rule_of(left) not in (rules.boxcox, rules.power_less_one):
+    if not isinstance(index, Input) or (centre := box_cox.centre_of(left)) is None:
         return None
-    outcome, power = left.arguments
-    if "y" in left.keywords or not isinstance(outcome, Fixed) or not np.all(outcome.value > 0):
+    assert isinstance(left, Exact)
+    variable, power = expression.variables[index.number], left.arguments[1]
+    if not isinstance(power, Input) or variable.loadings is None:
         return None
-    if not isinstance(power, Input) or not isinstance(index, Input):
-        return None
-    own, other = expression.variables[power.number], expression.variables[index.number]
-    return (
-        (left, index, own.span.start)
-        if own.loadings is None and other.loadings is not None
-        else None
+    move, own = np.zeros(len(expression.start)), expression.variables[power.number]
+    ones = np.ones(variable.loadings.shape[1])
+    move[variable.span] = np.linalg.lstsq(variable.loadings.T, ones, rcond=None)[0]
+    move[np.abs(move) < 1e-12] = 0.0
+    holds_constant = np.abs(move[variable.span] @ variable.loadings - 1).max() < 1e-9
+    return Origin(own.span.start, centre, move) if holds_constant and own.loadings is None else None
+
+
+def _key(origin: Origin) -> tuple[int, float, int]:
+    return origin.position, origin.centre, int(origin.move.nonzero()[0][0])
+
+
+def _expressions(holder: Any) -> Iterator[Expression]:
+    """Visit the expressions that a block holds, itself or in its parts."""
+    if isinstance(holder, Expression):
+        yield holder
+    for item in (
+        fields(holder) if is_dataclass(holder) and not isinstance(holder, Expression) else ()
+    ):
+        yield from _expressions(getattr(holder, item.name))
+
+
+def _changed(holder: Any, change: Callable[[Expression], Expression | None]) -> Any:
+    """Copy a block, with a change to each of those expressions."""
+    if isinstance(holder, Expression):
+        return change(holder)
+    own = {item.name: getattr(holder, item.name) for item in fields(holder)}
+    return replace(
+        holder, **{k: _changed(v, change) for k, v in own.items() if any(_expressions(v))}
     )
-
-
-def _centre_of(left: Exact) -> float:
-    assert isinstance(outcome := left.arguments[0], Fixed)
-    return float(np.exp(np.log(outcome.value).mean()))
-
-
-def _expressions(block: MomentBlock) -> dict[str, Expression]:
-    own = {item.name: getattr(block, item.name) for item in fields(block)}  # type: ignore[arg-type]
-    return {name: value for name, value in own.items() if isinstance(value, Expression)}
-
-
-def _origins(problem: Problem) -> list[Origin]:
-    """Find the Box-Cox equations whose indexes can hold a constant."""
-    found, size = {}, len(problem.parameters.names)
-    for expression in (e for block in problem.parts for e in _expressions(block).values()):
-        for part in expression.parts():
-            if (split := _as_box_cox(part, expression)) is None:
-                continue
-            variable, move = expression.variables[split[1].number], np.zeros(size)
-            assert variable.loadings is not None
-            # The columns of an index are orthonormal.
-            move[variable.span] = variable.loadings @ problem.sampling.base_probs
-            move[np.abs(move) < 1e-12] = 0.0
-            if np.abs(move[variable.span] @ variable.loadings - 1).max() < 1e-9:
-                found[variable.span.start] = Origin(split[2], _centre_of(split[0]), move)
-    return list(found.values())
 
 
 def rewritten(expression: Expression, origins: tuple[Origin, ...]) -> Expression | None:
     """Give an expression in centred coordinates; None if it has an intercept outside a residual."""
-    if not origins:
-        return expression
     moved = {int(i) for origin in origins for i in np.flatnonzero(origin.move)}
+    if not moved or not moved & positions_of(expression):
+        return expression
     strays = []
 
     def copy(part: Differentiable) -> Differentiable:
-        if (split := _as_box_cox(part, expression)) is not None:
-            left, index, position = split
-            span, centre = expression.variables[index.number].span, _centre_of(left)
-            if any(
-                (o.position, o.centre) == (position, centre) and o.move[span].any() for o in origins
-            ):
-                about = Exact(_box_cox_about, (*left.arguments, Fixed(centre)))
-                return Exact(jets.subtract, (about, index))
         if isinstance(part, Input) and moved & positions_of(replace(expression, root=part)):
             strays.append(part)
         if not isinstance(part, Exact):
             return part
+        if (origin := _origin(part, expression)) and _key(origin) in map(_key, origins):
+            return Exact(jets.subtract, (box_cox.centred(part.arguments[0]), part.arguments[1]))
         return replace(part, arguments=tuple(copy(argument) for argument in part.arguments))
 
-    if not moved & positions_of(expression):
-        return expression
     root = copy(expression.root)
     return None if strays else replace(expression, root=root)
 
@@ -105,32 +87,33 @@ def centred(problem: Problem, restricted: BoolArray) -> Problem:
     """Give a model in centred coordinates, unless they would move a ``restricted`` parameter."""
     if problem.straight or problem.parameters.origins:
         return problem
-    origins = tuple(origin for origin in _origins(problem) if leaves_free(problem.parameters, restricted, origin))
-    if not origins:
+    expressions = [own for block in problem.equation_blocks for own in _expressions(block)]
+    found = filter(None, (_origin(part, own) for own in expressions for part in own.parts()))
+    distinct = {_key(origin): origin for origin in found}.values()
+    origins = tuple(o for o in distinct if leaves_free(problem.parameters, restricted, o))
+    every = (own for block in problem.blocks for own in _expressions(block))
+    if not origins or any(rewritten(own, origins) is None for own in every):
         return problem
-    blocks = []
-    for block in problem.parts:
-        own = {name: rewritten(e, origins) for name, e in _expressions(block).items()}
-        if not own or any(expression is None for expression in own.values()):
-            return problem
-        blocks.append(replace(block, **own))  # type: ignore[type-var]
-    parameters = replace(problem.parameters, origins=origins)
-    return replace(problem, blocks=tuple(blocks), parameters=parameters)
+    blocks = tuple(_changed(block, lambda own: rewritten(own, origins)) for block in problem.blocks)
+    return replace(problem, blocks=blocks, parameters=replace(problem.parameters, origins=origins))
 
 
 def uncentred(problem: Problem) -> Problem:
     """Undo ``centred``."""
+    centres = {origin.centre for origin in problem.parameters.origins}
 
     def copy(part: Differentiable) -> Differentiable:
         if not isinstance(part, Exact):
             return part
-        if part.rule is _box_cox_about:
-            return Exact(rules.boxcox, part.arguments[:2])
+        left = part.arguments[0]
+        if part.rule is jets.subtract and isinstance(left, Exact) and left.rule is box_cox.about:
+            written = Exact(rules.boxcox, left.arguments[:2])
+            if box_cox.centre_of(written) in centres:
+                return replace(part, arguments=(written, part.arguments[1]))
         return replace(part, arguments=tuple(copy(argument) for argument in part.arguments))
 
     blocks = tuple(
-        replace(block, **{k: replace(e, root=copy(e.root)) for k, e in _expressions(block).items()})  # type: ignore[type-var]
-        for block in problem.parts
+        _changed(b, lambda own: replace(own, root=copy(own.root))) for b in problem.blocks
     )
     return replace(problem, blocks=blocks, parameters=replace(problem.parameters, origins=()))
 

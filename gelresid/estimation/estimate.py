@@ -6,23 +6,13 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import (
-    conditioning,
-    coordinates,
-    identification,
-    leverage,
-    quantiles,
-    starts,
-    surface,
-)
+from gelresid.estimation import conditioning, coordinates, identification, pilot, starts, surface
 from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.further_starts import RandomStarts
-from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.method import Method
 from gelresid.estimation.multistart import SearchResult, search
 from gelresid.estimation.objectives import Objective, make_objective
-from gelresid.estimation.quantile_findings import describe_quantile
 from gelresid.estimation.refit import first_steps
 from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
@@ -34,10 +24,9 @@ from gelresid.exceptions import (
     IdentificationError,
     IdentificationWarning,
 )
-from gelresid.moments.gradient import Gradient
 from gelresid.moments.instruments import FOR_EFFECTS
 from gelresid.moments.problem import Problem
-from gelresid.moments.quantile import quantile_of, require_smooth
+from gelresid.moments.quantile import require_smooth
 from gelresid.moments.samples import Samples
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.threads import one_blas_thread
@@ -67,11 +56,7 @@ def _by_kind(
     """Check the moments' number, and let a kind of model that needs to find its own start."""
     identification.require_each_equation(problem, region)
     _require_enough_moments(problem, region)
-    if block := quantile_of(problem):
-        return quantiles.prepared(problem, block, region, given)
-    if problem.blocks and isinstance(first := problem.blocks[0], Gradient):
-        return problem, least_squares_start(problem, first, region, given)
-    return problem, given
+    return pilot.prepared(problem, region, given)
 
 
 def _started(
@@ -126,7 +111,7 @@ def estimate(
         _require_distinct(problem, given)
     if coordinates.cancellation(problem.parameters.origins, fit.params) < _HARMLESS:
         fit = fit.written("A fit")
-    more = describe_quantile(fit) + leverage.describe_few_clusters(fit)
+    more = pilot.findings_after(fit)
     return fit.noting(finding.message for finding in more), findings + more
 
 

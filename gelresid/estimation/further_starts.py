@@ -24,7 +24,7 @@ Starts = tuple[FloatArray, IntArray]
 
 # The standard errors by which starts are moved in a nonlinear model and in a linear one, along at
 # most so many directions.
-_RADII, _LINEAR_RADII, _MOST_DIRECTIONS = (3.0, 10.0), (3.0, 10.0, 50.0), 4
+_RADII, _LINEAR_RADII, _MOST_DIRECTIONS = (3.0, 10.0), (1.0, 3.0, 10.0, 50.0), 6
 # The multiples of the nonlinear parameters' starts.
 _FACTORS = (0.03, 0.3, 1.5, 3.0)
 # The logarithm of a random start's distance, in standard errors, is uniform between these.
@@ -95,13 +95,19 @@ def _around(centres: Runs, moves: FloatArray, radii: Sequence[float]) -> Starts:
     return starts.reshape(-1, starts.shape[-1]), owners.ravel()
 
 
-def scattered(objective: Objective, region: Region, centres: Runs) -> Starts:
-    """Move some standard errors in each nonlinear parameter, and along the least certain axes."""
+def scattered(objective: Objective, region: Region, centres: Runs, dense: bool) -> Starts:
+    """Move some standard errors in each nonlinear parameter, and along the least certain axes.
+
+    A linear model's ``dense`` starts also lie nearer, and between the first two axes.
+    """
     frames, size = _frames(region, centres), centres.params.shape[1]
     axes = frames.swapaxes(1, 2)
     curved = [i for i in range(size) if i not in objective.problem.linear and i not in region.fixed]
+    if not curved and dense and region.n_free > 1:
+        diagonals = np.array([[1.0, 1.0], [1.0, -1.0]]) / np.sqrt(2) @ axes[:, :2]
+        axes = np.concatenate([axes[:, :2], diagonals, axes[:, 2:]], axis=1)
     if not curved:
-        return _entered(region, _around(centres, axes, _LINEAR_RADII))
+        return _entered(region, _around(centres, axes, _LINEAR_RADII[not dense :]))
     moves = frames[:, curved] @ axes / np.linalg.norm(frames[:, curved], axis=2, keepdims=True)
     own = _solved(objective, region, _around(centres, moves, _RADII))
     return joined([own, _entered(region, _around(centres, axes, _RADII[:1]))])

@@ -94,7 +94,11 @@ def doubtful(runs: Runs, objective: Objective, region: Region) -> Any:
         return ~runs.converged & bool(region.n_free)
     signs = _is_rejected(runs.value, problem, region) | few_units_per_moment(problem)
     signs |= runs.curvature < SHALLOW
-    if not problem.straight and isinstance(objective, GELObjective) and not objective.carrier.positive:
+    if (
+        not problem.straight
+        and isinstance(objective, GELObjective)
+        and not objective.carrier.positive
+    ):
         # A bounded criterion has minima side by side, most of all where a parameter is flat.
         signs |= problem.sampling.effective_size < _FEW_FOR_CUE * len(problem.names)
         signs |= (runs.curvature < _SHALLOW_FOR_CUE) | is_flat(runs, 1e-3).any(axis=-1)
@@ -219,10 +223,10 @@ class _Search:
         self.runs.append(runs)
         self.remote.append(remote)
 
-    def centres(self, rows: IntArray) -> Runs:
-        """Give the best minima, and CUE at the natural start of the samples that have none."""
+    def centres(self, rows: IntArray, both: bool = False) -> Runs:
+        """Give the best minima, and CUE at the natural start where there is none, or ``both``."""
         best = self.best[rows]
-        if not len(lacking := rows[~best.converged]):
+        if not len(lacking := rows if both else rows[~best.converged]):
             return best
         cue = GELObjective(self.objective.samples, CUE)
         natural = minimise(cue, self.region, self.natural[lacking], lacking, 0, 1.0)
@@ -288,7 +292,8 @@ def _resolve_doubt(state: _Search, rows: IntArray, others: Sequence[FloatArray])
     state.run(further.joined(firsts), trusted=not problem.instrumental, rescue=True)
     if not len(rows := state.scan(rows, Effort.FULL)):
         return
-    starts = [further.scattered(objective, region, state.centres(rows))]
+    dense = problem.straight and few_units_per_moment(problem)
+    starts = [further.scattered(objective, region, state.centres(rows, dense), dense)]
     if len(problem.linear) < natural.shape[1]:
         starts.append(further.rescaled(objective, region, (natural[rows], rows)))
     state.run(further.joined(starts))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from gelresid.distribution.target import Target
-from gelresid.exceptions import IdentificationError
+from gelresid.exceptions import IdentificationError, UnsupportedError
 from gelresid.formula.regressors import plain_regressors
 from gelresid.inference.results import HypothesisTest, resampled_pvalue
 from gelresid.moments.blocks import Instrumented
@@ -165,13 +165,32 @@ class Dependence:
         return float(special.chdtrc(df, max(df + (self.size - first) * second / third, 0.0)))
 
 
+def require_own_rows(built: BuiltModel) -> None:
+    """Refuse residuals that would depend on the instruments even if the errors did not."""
+    if (sweep := built.equation.sweep) and (
+        sweep.centred or built.specification.dynamic == "system"
+    ):
+        reason = (
+            "the spread of a residual and of an instrument both depend on the size of their levels"
+            if sweep.centred
+            else "its residuals include the units' effects, on which the instruments may depend"
+        )
+        raise UnsupportedError(
+            f"The test of independence is not available for {sweep.kind}, as {reason}. In a panel, "
+            "test the differenced residuals of dynamic='difference', with no absorb=."
+        )
+
+
 def dependence_of(built: BuiltModel, target: Target, glance: bool = False) -> Dependence:
     """Take a model's instruments, or its regressors if it lists none that varies."""
     equation, nothing = built.equation, np.zeros((0, len(target.values)))
     regressors = np.vstack([nothing, *(index.loadings for index in equation.own_indexes)])
     blocks = (block for block in built.problem.parts if isinstance(block, Instrumented))
     instruments = np.vstack([nothing, *(block.instruments for block in blocks)])
-    if not (np.ptp(instruments, axis=1) > 1e-8).any():
+    if equation.sweep is not None:
+        own = (block.instruments_at(target.fit.params) for block in built.problem.equation_blocks)
+        instruments = np.vstack([nothing, *own])
+    elif not (np.ptp(instruments, axis=1) > 1e-8).any():
         instruments = np.vstack([regressors, *plain_regressors(equation, target.fit.params)])
     return Dependence(target, regressors, instruments, glance)
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gelresid import checks
-from gelresid.data.effect_rank import is_nested
 from gelresid.estimation import asymptotics, flatness
 from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.carriers import EL
@@ -18,7 +17,6 @@ from gelresid.estimation.refit import objective_for, other_branches, refit_many
 from gelresid.estimation.roots import find_root
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, warn
-from gelresid.moments.absorbed import with_effects_refitted
 from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import require_smooth
@@ -67,18 +65,6 @@ def null_probabilities(fit: Fit) -> FloatArray:
     return inner.weights.tilt / inner.weights.tilt.sum()
 
 
-def _refits_effects(fit: Fit, reweigh: bool) -> bool:
-    """Tell whether absorbed effects must be removed anew in each resample.
-
-    Effects within clusters go with their cluster. A bootstrap of rows would leave levels with a
-    row or two, so it keeps the effects, and draws fewer rows for the degrees of freedom.
-    """
-    absorber, sampling = fit.problem.absorber, fit.sampling
-    if absorber is None or not sampling.clustered:
-        return absorber is not None and reweigh
-    return not all(is_nested(codes, sampling.owners) for codes in absorber.factors.values())
-
-
 class Refitter:
     """Fits a model again, with its units counted in other ways.
 
@@ -89,7 +75,7 @@ class Refitter:
     def __init__(self, fit: Fit, reweigh: bool = False) -> None:
         self.fit, self.reweigh = fit.suited_to(), reweigh
         fit, region = self.fit, fit.region
-        self.whole, self.anew = Samples(fit.problem), _refits_effects(fit, reweigh)
+        self.whole, self.anew = Samples(fit.problem), fit.problem.refits_effects(reweigh)
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=_TOL)
         setting = (region, fit.params, fit.method)
         self.branches = other_branches(fit.objective, *setting) if region.curves else []
@@ -98,13 +84,9 @@ class Refitter:
         self.has_root = fit.singular or bool(square and fit.problem.straight)
 
     def _samples(self, counts: FloatArray) -> Samples:
-        samples = Resamples(self.whole, counts)
-        if not self.anew:
-            return samples
-        weights = self.fit.sampling.to_rows(counts)
-        return Separate(
-            [with_effects_refitted(samples.single(i), w) for i, w in enumerate(weights)]
-        )
+        if self.anew:
+            return Separate([self.fit.problem.resampled(row, refit_effects=True) for row in counts])
+        return Resamples(self.whole, counts)
 
     def _record(self, out: Replicates, rows: IntArray, runs: Runs, terms: Asymptotics) -> None:
         parameters, size = self.fit.problem.parameters, round(self.fit.sampling.effective_size)

@@ -39,7 +39,12 @@ def _cue_approximation(inversion: Inversion) -> _Approximation | None:
     """Form the cross-products, if the sample is large and every other coefficient is exogenous."""
     path, fit = inversion.path, inversion.path.fit
     problem, others = fit.problem, path.region(path.origin)
-    if fit.sampling.n_units < LARGE or few_units_per_moment(problem) or fit.region.bounds or not path.straight:
+    if (
+        fit.sampling.n_units < LARGE
+        or few_units_per_moment(problem)
+        or fit.region.bounds
+        or not path.straight
+    ):
         return None
     if endogenous_moves(problem, others) != 0:
         return None

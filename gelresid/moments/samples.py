@@ -1,7 +1,6 @@
 """Samples of one model, which the solver takes together; a fit's own data are one such sample."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +55,7 @@ class Resamples(Samples):
         self.problem = self.single(0)
 
     def single(self, number: int) -> Problem:
-        return replace(self.problem, sampling=self.problem.sampling.resampled(self.table[number]))
+        return self.problem.resampled(self.table[number])
 
     def counts(self, numbers: IntArray) -> FloatArray:
         return self.table[numbers]

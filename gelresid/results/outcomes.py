@@ -17,7 +17,7 @@ from gelresid.exceptions import DataWarning, warn
 from gelresid.expressions.transformation import Transformation
 from gelresid.formula.outcome import Outcome
 from gelresid.formula.prediction import complete_rows, new_table
-from gelresid.inference.independence import dependence_of, independence_test
+from gelresid.inference.independence import dependence_of, independence_test, require_own_rows
 from gelresid.inference.instrumented import instrumentation
 from gelresid.inference.results import HypothesisTest
 from gelresid.moments.specification import BuiltModel
@@ -149,7 +149,9 @@ class Outcomes(Distributions):
             places = evaluator.rows
         rows: QuantileRows | SmearedRows
         if (level := built.specification.quantile) is not None:
-            rows = QuantileRows(found, evaluator, places, FittedQuantile(self._predicting, found, level))
+            rows = QuantileRows(
+                found, evaluator, places, FittedQuantile(self._predicting, found, level)
+            )
             doubts = rows.quantile.doubts(rows.transformation)
         else:
             read_support(support, target := self._residual(equation, weighted))
@@ -218,7 +220,9 @@ class Outcomes(Distributions):
             listed, at_stake = effects.compute(), None if found.is_linear else "these effects"
             outside = count_outside(target, effects.baseline)
             doubts = _smearing_doubts(built, target, effects.baseline, outside, at_stake)
-        lacking = rests_on_cluster_effects(self._predicting, [each.average.gradient for each in listed])
+        lacking = rests_on_cluster_effects(
+            self._predicting, [each.average.gradient for each in listed]
+        )
         if lacking.any():
             names = checks.listing(np.array([each.name for each in listed])[lacking], 3)
             doubts["errors"] = _NO_ERRORS.format(f"The effects of {names}")
@@ -258,6 +262,6 @@ class Outcomes(Distributions):
         >>> res.independence_test(seed=0).pvalue < 0.01
         True
         """
-        self._built.equation.require_unswept("The test of independence")
-        dependence = dependence_of(self._built.pick(equation), self._residual(equation))
+        require_own_rows(built := self._built.pick(equation))
+        dependence = dependence_of(built, self._residual(equation))
         return independence_test(dependence, reps, seed, n_jobs)

@@ -14,7 +14,7 @@ from gelresid.estimation.region import Bound, Region
 from gelresid.exceptions import GELError, StorageError
 from gelresid.formula.hypotheses import Hypothesis, read_curve
 from gelresid.formula.parameters import Parameters
-from gelresid.moments.quantile import quantile_of, with_first
+from gelresid.moments.quantile import saved_settings, with_saved_settings
 from gelresid.moments.specification import BuiltModel
 
 
@@ -68,14 +68,15 @@ def describe_solution(fit: Fit) -> dict[str, Any]:
         "equations": _equations(fit.region),
         "bounds": [[bound.position, bound.side, bound.value] for bound in fit.region.bounds],
         "smoothing": smoothing_pair(fit.sampling.smoothing),
-        "quantile": (block := quantile_of(problem))
-        and [block.bandwidth, block.plug_in, block.by_density, block.spreads],
+        **saved_settings(problem),
         "estimates": fit.estimates,
         "multipliers": fit.multipliers @ problem.basis,
         "value": fit.value,
         "convergence": asdict(fit.convergence),
         "held": fit.held,
-        "first_step": None if fit.first_step is None else problem.parameters.to_user(fit.first_step),
+        "first_step": None
+        if fit.first_step is None
+        else problem.parameters.to_user(fit.first_step),
         "centred": _centred(fit),
         "two_stage": fit.two_stage,
         "jackknife": fit.jackknife,
@@ -94,13 +95,15 @@ def restore_solution(built: BuiltModel, saved: dict[str, Any], carrier: Any) -> 
     parameters, problem = built.problem.parameters, built.problem
     if saved["names"] != parameters.names:
         raise ValueError("its parameters do not match its formula")
-    region, (point, first_step) = _region(parameters, saved), (saved["estimates"], saved["first_step"])
+    region, (point, first_step) = (
+        _region(parameters, saved),
+        (saved["estimates"], saved["first_step"]),
+    )
     if saved.get("centred"):
         problem, (point, first) = coordinates.centred(problem, region.restricted), saved["centred"]
         first_step = None if first_step is None else first
     params = parameters.to_solver(point)
-    if block := quantile_of(problem):
-        problem = with_first(problem, block.at_bandwidth(*saved["quantile"]))
+    problem = with_saved_settings(problem, saved)
     problem = conditioning.rebased(
         problem, params, [problem.names.index(n) for n in saved["moments"]]
     )
