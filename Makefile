@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 STUDIES := solver bias coverage bands bandwidths size size_sampling robustness small_samples boundary \
-	independence predictions model_kinds agreement far_minima bounds quantiles few_clusters
+	independence predictions model_kinds agreement far_minima lowest_minimum bounds quantiles few_clusters
 
 .PHONY: demo test test-slow lint docs bench studies test-oldest test-install
 

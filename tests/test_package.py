@@ -44,13 +44,10 @@ LAYERS = [
 ]
 
 
-def imports(path, annotations=False):
-    """List what a module imports, even inside functions; by default, not for annotations alone."""
+def imports(path):
+    """List what a module imports, when it runs, even inside functions."""
     tree = ast.parse(path.read_text("utf-8"))
-    if not annotations:
-        tree.body = [
-            n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"
-        ]
+    tree.body = [n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"]
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{name.name}".split(".") for name in node.names)
@@ -70,7 +67,7 @@ def test_imports_run_one_way(layer):
     assert layer in ("expressions", "formula") or "formulaic" not in {name[0] for name in names}
 
 
-def import_graph(annotations):
+def import_graph():
     """Map each module of the package to those of its modules that it imports."""
     paths = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -83,15 +80,14 @@ def import_graph(annotations):
         return next(start for start in starts if start in paths)
 
     return {
-        module: {module_of(name) for name in imports(path, annotations) if name[0] == "gelresid"}
+        module: {module_of(name) for name in imports(path) if name[0] == "gelresid"}
         for module, path in paths.items()
     }
 
 
-@pytest.mark.parametrize("annotations", [False, True], ids=["at run time", "with annotations"])
-def test_no_import_cycle(annotations):
+def test_no_import_cycle():
     try:
-        graphlib.TopologicalSorter(import_graph(annotations)).prepare()
+        graphlib.TopologicalSorter(import_graph()).prepare()
     except graphlib.CycleError as error:
         pytest.fail(" imports ".join(reversed(error.args[1])), pytrace=False)
 

@@ -161,16 +161,16 @@ def at_random(
     there are none, is an estimate under random weights.
     """
     problem, params = objective.problem, centre.params[0]
-    outer, second = separate(problem, region, params)[0], slice(1, None, 2)
+    linear, second = separate(problem, region, params)[1], slice(1, None, 2)
     directions = rng.standard_normal((count, region.n_free))
     farthest = np.full(count, np.sqrt(_FARTHEST))
-    farthest[second] = _FARTHEST if outer else farthest[second]
+    farthest[second] = _FARTHEST if linear else farthest[second]
     lengths = _NEAREST * (farthest / _NEAREST) ** rng.random(count)
     directions *= (lengths / np.linalg.norm(directions, axis=1))[:, None]
     moved = params + np.nan_to_num(directions @ _frames(region, centre)[0].T)
     starts, owners = np.array([region.enter(row) for row in moved]), np.repeat(centre.owners, count)
-    if outer and count > 1:
-        setting = (objective.samples, region, starts[second], owners[second], outer)
+    if linear and count > 1:
+        setting = (objective.samples, region, starts[second], owners[second], linear)
         starts[second] = solve_linear_each(*setting)
     elif problem.linear:
         others = itertools.islice(reweighted(problem, region, params, rng), count // 2)

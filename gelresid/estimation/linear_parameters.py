@@ -1,6 +1,6 @@
 """The parameters in which the moments are linear, solved for given the others."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 
@@ -94,10 +94,10 @@ def separate(problem: Problem, region: Region, params: FloatArray) -> tuple[list
     Both lists are empty if the model is not separable in this way.
     """
     outer, linear = set[int](), set[int]()
-    for block in [block for block in problem.parts if block.instrumental] or problem.parts:
+    for block in [own.with_score(None) for own in problem.equation_blocks] or problem.parts:
         if block.positions - (curved := block.curved(params)):
             outer, linear = outer | curved, linear | (block.positions - curved)
-    linear -= outer | set(region.fixed)
+    linear = linear.union(problem.linear) - outer - set(region.fixed)
     outer -= set(region.fixed)
     return (sorted(outer), sorted(linear)) if outer and linear else ([], [])
 
@@ -116,17 +116,15 @@ def solve_linear_each(
     region: Region,
     params: FloatArray,
     owners: IntArray,
-    held: Sequence[int] | None = None,
+    linear: Collection[int] | None = None,
 ) -> FloatArray:
     """Take Gauss-Newton steps in the linear parameters, from each row of a batch.
 
-    For one equation a step is two-stage least squares. If some parameters are ``held``, those that
-    are linear only given them move too.
+    For one equation a step is two-stage least squares. ``linear`` may list parameters that are
+    linear only while the rest are held, as ``separate`` does.
     """
     problem = samples.problem
-    moving: Collection[int] = problem.linear
-    if held is not None:
-        moving = {*moving, *separate(problem, region, params[0])[1]}.difference(held)
+    moving = problem.linear if linear is None else linear
     free = region.straight.directions_holding(
         [i for i in range(params.shape[1]) if i not in moving]
     )

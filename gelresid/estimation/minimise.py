@@ -124,19 +124,20 @@ def _evaluate(
 def _evaluate_concentrated(
     objective: Objective,
     region: Region,
-    outer: list[int],
+    split: tuple[list[int], list[int]],
     trial: Runs,
     accuracy: FloatArray,
     ceiling: FloatArray,
     here: Runs,
 ) -> None:
-    """Minimise over all but the ``outer`` parameters, and give the result a metric of its own."""
+    """Minimise over all but the first parameters of a ``split``, and give the result its metric."""
+    outer, linear = split
     free = region.straight.directions_holding(outer)
     # A parameter that follows a power of the units changes geometrically.
     growth = np.exp(np.clip(np.nan_to_num(trial.params / here.params - 1), -50, 50))
     unbound = ~region.parameters.basis[region.restricted].any(axis=0) & free.any(axis=1)
     params = np.where(unbound & (here.params != 0), here.params * growth, trial.params)
-    params = solve_linear_each(objective.samples, region, params, trial.owners, outer)
+    params = solve_linear_each(objective.samples, region, params, trial.owners, linear)
     inner = _started(objective, region, params, trial.owners, None, 1.0)
     _newton(partial(_evaluate, objective), region, inner, STRAIGHT_STEPS, _INNER_TOL, outer, _SHORT)
     # The metric is the Hessian itself, with a floor where the concentrated criterion is straight.
@@ -152,9 +153,9 @@ def _evaluate_concentrated(
 def _concentrate(objective: Objective, region: Region, runs: Runs, maxiter: int) -> None:
     """Take slow runs close to their minima by variable projection, where the model allows it."""
     rows = np.flatnonzero((runs.status == UNFINISHED) | (runs.status == STALLED))
-    if not len(rows) or not (outer := separate(objective.problem, region, runs.params[rows[0]])[0]):
+    if not len(rows) or not any(split := separate(objective.problem, region, runs.params[rows[0]])):
         return
-    evaluate = partial(_evaluate_concentrated, objective, region, outer)
+    evaluate = partial(_evaluate_concentrated, objective, region, split)
     before, slow = runs[rows], runs[rows]
     evaluate(slow, before.error, before.value, before)
     _newton(evaluate, region, slow, maxiter, _OUTER_TOL, (), _SHORT)

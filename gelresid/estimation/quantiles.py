@@ -147,7 +147,7 @@ def _automatic(
     params, sampling = _mean_start(means, region, given), means.sampling
     block, size = linearised(means, name, params), sampling.kish_size
     covariates = Covariates.of(block, params, sampling)
-    least = _least_scale(score.left.values(params), means)
+    least = _least_scale(score.left.values(params), means) / score.scale(params)
     sparsity = Sparsity(score.residual.values(params), score.level, covariates)
     params = _shifted(block, sampling.base_probs, region, params, sparsity.quantiles)
     # A poor fit inflates the spreads, so they are measured until they stop falling.
@@ -210,11 +210,13 @@ def prepared(
 
     Neither restrictions nor the starts of linear coefficients affect an automatic bandwidth.
     """
-    scores, means, whole = (
-        scores_of(problem),
-        _of_the_mean(problem),
-        read_region(problem.parameters),
-    )
+    scores = {
+        name: score if score.bandwidth else score.without_units()
+        for name, score in scores_of(problem).items()
+    }
+    # The equations keep these residuals when they drop their scores.
+    started = {name: score.at_bandwidth(1.0) for name, score in scores.items()}
+    means, whole = _of_the_mean(with_scores(problem, started)), read_region(problem.parameters)
     restricted = region.n_free < whole.n_free or bool(region.bounds)
     free = whole if restricted and len(problem.names) >= whole.n_free else region
     automatic = [name for name, score in scores.items() if score.bandwidth is None]

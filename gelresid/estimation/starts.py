@@ -182,10 +182,10 @@ def starts_from(
     if problem.straight:
         return starts
     base = starts[-1]
-    if outer := separate(problem, region, base)[0]:
+    if linear := separate(problem, region, base)[1]:
         # GMM can drive the nonlinear parameters to wherever they shrink the moments, so the others
         # are first brought to the data's units.
-        setting = (Samples(problem), region, base[None], np.arange(1), outer)
+        setting = (Samples(problem), region, base[None], np.arange(1), linear)
         projected = solve_linear_each(*setting)[0]
         lower = cue_statistic(problem, projected)
         if _is_close(problem, lower, region.n_free) and _is_feasible(problem, projected):

@@ -131,6 +131,26 @@ def _distinct_minima(
     return tuple(sorted(found, key=lambda own: (round(own.statistic, 7), not own.kept)))
 
 
+@np.errstate(all="ignore")
+def _has_lost_digits(run: Runs, problem: Problem, region: Region) -> bool:
+    """Tell whether the data's units or origin leave a nonlinear residual too few digits.
+
+    Its squares may near the limits of floating point. Or it may be the small difference of large
+    terms, which matters if the run failed or if the information cannot be inverted to four digits.
+    """
+    if problem.straight:
+        return False
+    free = region.directions
+    scaled = linalg.unit_diagonal(np.nan_to_num(free.T @ run.information @ free))[0]
+    suspect = not run.converged or np.linalg.eigvalsh(scaled).min(initial=1.0) < 1e-11
+    for block in problem.equation_blocks if suspect else ():
+        residual = block.residual.at(run.params)
+        size, terms = np.abs(residual.values).max(), np.abs(run.params) @ np.abs(residual.gradient)
+        if not 1e-130 < size < 1e130 or size < 1e-5 * np.median(terms):
+            return True
+    return False
+
+
 def _status(
     run: Runs, objective: Objective, region: Region, start: FloatArray
 ) -> tuple[str, list[int]]:
@@ -139,6 +159,8 @@ def _status(
     if region.curves:
         identification.require_relevant(problem, tangent)
         _require_first_order(run, problem, region)
+    if _has_lost_digits(run, problem, tangent):
+        return "rounding", []
     level = not (run.converged and run.curvature > LEVEL)
     if (level or region.curves) and (far := require_fixed_scale(problem, tangent, run.params)):
         return "stalled", far

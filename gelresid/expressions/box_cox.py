@@ -4,10 +4,12 @@
 lost in rounding beside the constant. The centred transform differs by a constant, and loses nothing.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gelresid.expressions import jets, rules
-from gelresid.expressions.expression import Differentiable, Exact, Fixed
+from gelresid.expressions.expression import Differentiable, Exact, Expression, Fixed
 from gelresid.expressions.inverses import rule_of
 from gelresid.expressions.jets import Jet
 
@@ -33,3 +35,14 @@ def centred(part: Differentiable) -> Differentiable:
         return part
     assert isinstance(part, Exact)
     return Exact(about, (*part.arguments, Fixed(centre)))
+
+
+def unit_of(residual: Expression) -> Expression | None:
+    """Give ``centre^lam``, by which the units of a transformed outcome multiply a residual."""
+    root = residual.root
+    if not isinstance(root, Exact) or rule_of(root) is not jets.subtract:
+        return None
+    left = centred(root.arguments[0])
+    if not isinstance(left, Exact) or left.rule is not about or not left.inputs:
+        return None
+    return replace(residual, root=Exact(rules.power, (left.arguments[2], left.arguments[1])))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, SupportsIndex
+from typing import Any, Literal
 
 from gelresid.expressions.jets import Jet
 
@@ -60,8 +60,3 @@ class Function:
     def on_arrays(self, /, *arguments: Any, **named: Any) -> Any:
         """Apply ``compute``, likewise."""
         return self.compute(*arguments, **named)
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        from gelresid.expressions.table import look_up
-
-        return (look_up, (self.name,)) if self.listed else super().__reduce_ex__(protocol)

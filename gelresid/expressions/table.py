@@ -1,5 +1,6 @@
 """The one table of the functions, operators and constants that a formula may use."""
 
+import copyreg
 import functools
 import inspect
 import operator
@@ -282,3 +283,15 @@ def of_member(member: str, called: bool) -> Function:
     """Describe any method or attribute, which only a trusted formula may use."""
     compute = functools.partial(_use_member, member, called)
     return Function(f".{member}", compute, "pandas", "unknown", listed=False)
+
+
+def _pickled(function: Function) -> Any:
+    """Pickle a function of the language by its name, as its rule may have none of its own."""
+    return (
+        (look_up, (function.name,))
+        if function.listed
+        else (Function, tuple(vars(function).values()))
+    )
+
+
+copyreg.pickle(Function, _pickled)

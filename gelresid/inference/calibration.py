@@ -12,7 +12,14 @@ from gelresid.estimation.refit import other_branches
 from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELWarning, InputError, warn
 from gelresid.inference.results import HypothesisTest, resampled_pvalue
-from gelresid.inference.wild_minima import FINE, Branches, WildMinima, wild_minima
+from gelresid.inference.wild_minima import (
+    FINE,
+    Branches,
+    MomentStatistic,
+    WildMinima,
+    wild_minima,
+    wild_statistics,
+)
 from gelresid.moments.problem import Problem
 from gelresid.moments.wild import WildNull
 from gelresid.numerics.arrays import BoolArray, FloatArray
@@ -40,13 +47,14 @@ class Ratio:
     """The likelihood ratio of a null, at which the model has the parameters ``params``.
 
     The null is a ``region`` within the fit's; or the moments that the problem ``fewer`` lacks; or,
-    with neither, all the moments.
+    with neither, all the moments. Another ``statistic`` of the moments may stand in for the ratio.
     """
 
     fit: Fit
     params: FloatArray
     region: Region | None = None
     fewer: Problem | None = None
+    statistic: MomentStatistic | None = None
 
     @property
     def regions(self) -> list[Region]:
@@ -68,6 +76,8 @@ class Ratio:
         """Give the ratio in some wild samples; NaN where it is infinite or could not be found."""
         samples = [null.draw(np.random.default_rng(stream), count) for null in nulls]
         found = [wild_minima(self.fit, own, self.regions, branches) for own in samples]
+        if self.statistic is not None:
+            return wild_statistics(self.fit, samples[0], found[0], self.statistic)
         return self.of(np.hstack([minima.values for minima in found]))
 
     def some_minima(

@@ -65,6 +65,20 @@ def null_probabilities(fit: Fit) -> FloatArray:
     return inner.weights.tilt / inner.weights.tilt.sum()
 
 
+def sample_averages(
+    fit: Fit, samples: Samples, params: FloatArray, owners: IntArray
+) -> Asymptotics:
+    """Give the matrices of first-order theory in some samples, each at its own parameters."""
+
+    def averages(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, ...]:
+        probs = counts / counts.sum(axis=-1, keepdims=True)
+        terms = asymptotics.average(units, probs, np.zeros(0), balanced=fit.balanced)
+        return terms.mean, terms.jacobian, terms.omega
+
+    mean, jacobian, omega = summed(samples, params, owners, averages)
+    return Asymptotics(mean, jacobian, omega, fit.region.directions)
+
+
 class Refitter:
     """Fits a model again, with its units counted in other ways.
 
@@ -110,14 +124,9 @@ class Refitter:
         runs = refit_many(objective, region, starts, self.method, None, self.branches)
         if not len(runs := runs[runs.converged]):
             return np.arange(samples.count)
-
-        def averages(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, ...]:
-            probs = counts / counts.sum(axis=-1, keepdims=True)
-            terms = asymptotics.average(units, probs, np.zeros(0), balanced=fit.balanced)
-            return terms.mean, terms.jacobian, terms.omega
-
-        mean, jacobian, omega = summed(samples, runs.params, runs.owners, averages)
-        self._record(out, runs.owners, runs, Asymptotics(mean, jacobian, omega, region.directions))
+        terms = sample_averages(fit, samples, runs.params, runs.owners)
+        mean, jacobian, omega = terms.mean, terms.jacobian, terms.omega
+        self._record(out, runs.owners, runs, terms)
         curved = flatness.nonlinear_parameters(fit.problem, region)
         for i in np.flatnonzero(
             flatness.is_flat(runs)[:, curved].any(axis=1) | bool(region.curves)

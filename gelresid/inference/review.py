@@ -88,7 +88,9 @@ def _settings(fit: Fit) -> list[str]:
             )
     for name, score in scores_of(fit.problem).items():
         if score.bandwidth and score.plug_in:
-            notes.append(in_equation(name, _bandwidth(score, score.bandwidth)))
+            notes.append(
+                in_equation(name, _bandwidth(score, score.bandwidth * score.scale(fit.params)))
+            )
     if own := fit.problem.cluster_effects:
         notes.append(
             "Clustering can give no standard error to the effects of the clusters themselves: "

@@ -1,20 +1,27 @@
 """The minima of a fit's criterion in wild samples, over each of some widening regions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gelresid.estimation.asymptotics import Asymptotics
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.objectives import GMMObjective
 from gelresid.estimation.refit import objective_for, refit_many
 from gelresid.estimation.region import Region
+from gelresid.inference.resampling import sample_averages
 from gelresid.moments.wild import WildSamples
+from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
 #: In standard errors. The step that remains is allowed for, which leaves about the cube of this.
 FINE = 1e-3
 #: For each region, the minima on the other branches of its nonlinear constraints.
 Branches = Sequence[Sequence[FloatArray]]
+#: Gives a statistic for one unit from the moments' averages, the multipliers and, for two-step
+#: GMM, the moments' variance at the first step.
+MomentStatistic = Callable[[Asymptotics, FloatArray, FloatArray | None], FloatArray]
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,8 @@ class WildMinima:
 
     values: FloatArray
     offsets: FloatArray
+    #: The weight matrices of two-step GMM.
+    weights: FloatArray | None = None
 
 
 @np.errstate(all="ignore")
@@ -61,4 +70,26 @@ def wild_minima(
         values[found, number] = runs.value[found].clip(0)
         ends = np.hstack([runs.multipliers, runs.params - null])[runs.converged]
         offsets[runs.converged, number] = last[runs.converged] = ends
-    return WildMinima(values, offsets)
+    return WildMinima(
+        values, offsets, objective.weight if isinstance(objective, GMMObjective) else None
+    )
+
+
+@np.errstate(all="ignore")
+def wild_statistics(
+    fit: Fit, samples: WildSamples, minima: WildMinima, statistic: MomentStatistic
+) -> FloatArray:
+    """Give a statistic at each sample's minimum over one region; NaN where there is none."""
+    found, width = np.full(samples.count, np.nan), len(samples.problem.names)
+    if not len(rows := np.flatnonzero(np.isfinite(minima.offsets[:, 0, 0]))):
+        return found
+    multipliers, params = minima.offsets[rows, 0, :width], minima.offsets[rows, 0, width:]
+    terms = sample_averages(fit, samples, params + samples.null.params, rows)
+    first_omega = None
+    if minima.weights is not None:
+        multipliers = -batches.total(terms.precision, terms.mean)
+        first_omega = linalg.invert(minima.weights[rows]) / fit.sampling.size
+    found[rows] = (
+        statistic(terms, multipliers, first_omega) * fit.sampling.size / fit.sampling.window
+    )
+    return found

@@ -33,15 +33,16 @@ def saved_settings(problem: Problem) -> dict[str, Any]:
         name: [score.bandwidth, score.plug_in, score.by_density, score.spreads]
         for name, score in scores_of(problem).items()
     }
-    return {"quantile": settings.get("", settings or None)}
+    divided = [name for name, score in scores_of(problem).items() if score.unit is not None]
+    return {"quantile": settings.get("", settings or None), "without_units": divided}
 
 
 def with_saved_settings(problem: Problem, saved: Mapping[str, Any]) -> Problem:
     """Put those choices back on a rebuilt model."""
-    scores = {
-        name: score.at_bandwidth(*(saved["quantile"][name] if name else saved["quantile"]))
-        for name, score in scores_of(problem).items()
-    }
+    scores = {}
+    for name, score in scores_of(problem).items():
+        own = score.without_units() if name in saved.get("without_units", ()) else score
+        scores[name] = own.at_bandwidth(*(saved["quantile"][name] if name else saved["quantile"]))
     return with_scores(problem, scores) if scores else problem
 
 

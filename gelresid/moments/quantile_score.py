@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from gelresid.expressions import box_cox, jets
 from gelresid.expressions.expression import Exact, Expression
 from gelresid.expressions.jets import Jet, chain
 from gelresid.numerics.arrays import FloatArray
@@ -71,6 +72,7 @@ class QuantileScore:
     plug_in: float | None = None
     by_density: bool = False
     spreads: FloatArray | None = None
+    unit: Expression | None = None
 
     def at_bandwidth(
         self,
@@ -80,9 +82,20 @@ class QuantileScore:
         spreads: FloatArray | None = None,
     ) -> "QuantileScore":
         """Give the score with other settings."""
-        return QuantileScore(
-            self.residual, self.left, self.level, bandwidth, plug_in, by_density, spreads
+        return replace(
+            self, bandwidth=bandwidth, plug_in=plug_in, by_density=by_density, spreads=spreads
         )
+
+    def without_units(self) -> "QuantileScore":
+        """Divide a Box-Cox residual by its ``unit``, so that one bandwidth suits every power."""
+        if (unit := box_cox.unit_of(self.residual)) is None:
+            return self
+        root = Exact(jets.divide, (self.residual.root, unit.root))
+        return replace(self, residual=replace(self.residual, root=root), unit=unit)
+
+    def scale(self, params: FloatArray) -> float:
+        """Give the factor that puts the bandwidth in the units of the formula's residual."""
+        return 1.0 if self.unit is None else float(self.unit.values(params)[0])
 
     def expression(self) -> Expression:
         """Give the score as a function of the parameters."""

@@ -86,7 +86,7 @@ def _of_expression(
     inputs = {key: Input(len(variables) + number) for number, key in enumerate(keys)}
     values = [v.value(params) for v in variables] + [recodings[key][0] for key in keys]
     jets = [Jet(value, {number: 1.0}) for number, value in enumerate(values)]
-    jet = _with_inputs(expression.root, inputs, rows).evaluate(jets)
+    jet = (root := _with_inputs(expression.root, inputs, rows)).evaluate(jets)
     instruments = np.ones((1, len(rows)))
     if isinstance(block, Instrumented):
         instruments = block.instruments[:, rows]
@@ -104,8 +104,14 @@ def _of_expression(
             # A new origin for a regressor shifts its index in proportion to the coefficient.
             by_data |= {("index", i): slope * params[i] for i in range(span.start, span.stop)}
     for key in keys:
-        slope = blend * jet.first.get(inputs[key].number, 0.0)
-        by_data |= {(key, number): slope * rate for number, rate in enumerate(recodings[key])}
+        own = inputs[key].number
+        for number, rate in enumerate(recodings[key]):
+            change = jet.first.get(own, 0.0) * rate
+            if not (expression.batchable or expression.numerical):
+                # Where rows draw on each other, the rate must enter before they are combined.
+                seeded = [Jet(x, {own: rate} if i == own else None) for i, x in enumerate(values)]
+                change = root.evaluate(seeded).first.get(own, 0.0)
+            by_data[key, number] = blend * change
     return Response(instruments * jet.value, blend * jet.value, by_params, by_data)
 
 

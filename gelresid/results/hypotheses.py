@@ -47,7 +47,7 @@ class Hypotheses(Estimates):
         subset : str or list of str, optional
             The moments to test, taking the rest as true; by default, all.
         calibration : {"bootstrap", "bartlett"}, optional
-            In place of chi-squared, refer the likelihood ratio to a wild bootstrap under the null,
+            In place of chi-squared, refer the statistic to a wild bootstrap under the null,
             or to chi-squared scaled to that bootstrap's mean.
         reps, seed, n_jobs : int, optional
             The number of bootstrap draws, by default 999; their seed; and the number of workers.

@@ -31,13 +31,19 @@ class Quantiles(Estimates):
         An automatic one may vary by row, and this is then its geometric mean. A system has one for
         each equation.
         """
-        own = {name: score.bandwidth for name, score in scores_of(self._fit.problem).items()}
+        own = {
+            name: (score.bandwidth or 0.0) * score.scale(self._fit.params)
+            for name, score in scores_of(self._fit.problem).items()
+        }
         return pd.Series(own, name="quantile_bandwidth") if any(own) else own.get("")
 
     @property
     def quantile_bandwidths(self) -> pd.Series | pd.DataFrame | None:
         """Each row's bandwidth in a quantile regression; a system has a column an equation."""
-        own = {name: score.bandwidths for name, score in scores_of(self._fit.problem).items()}
+        own = {
+            name: score.bandwidths * score.scale(self._fit.params)
+            for name, score in scores_of(self._fit.problem).items()
+        }
         if any(own):
             return pd.DataFrame(own, self._built.equation.rows.index.copy())
         return self._by_row(own[""], "quantile_bandwidths") if own else None

@@ -1,12 +1,10 @@
 """Units and origins that strain the solver change no number, or else are named as the cause."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 
-from gelresid import ConvergenceError, ConvergenceWarning, DataError, GELModel, IdentificationError
+from gelresid import ConvergenceWarning, DataError, GELModel, IdentificationError, load
 from tests.compare import assert_close
 
 RESCALE = "rounding spoils its digits. Rescale the outcome"
@@ -40,27 +38,70 @@ def test_origin_past_the_range_of_numbers_is_named():
         assert not multiplicative(20_000).fit().converged
 
 
-@pytest.mark.slow_except("^(0.0001|20|300)-")
 @pytest.mark.parametrize("start", [1, -2.5])
-@pytest.mark.parametrize("unit", [1e-4, 20, 300, 2e4, 1e7])
-def test_box_cox_is_right_or_gives_the_remedy(unit, start, recwarn):
-    expected, advice = inverse_power().fit(), ""
-    try:
-        result = inverse_power(unit, start).fit()
-        advice = "" if result.converged else result.convergence.message
-    except DataError as error:
-        advice = str(error)
-    assert (RESCALE in advice) == (unit > 20)
-    if advice:
-        divisor = float(re.search(r"such as ([\d,]+)", advice)[1].replace(",", ""))
-        result = inverse_power(unit / divisor, start).fit()
-    assert_close([result.params.lam, result.bse.lam], [expected.params.lam, expected.bse.lam], 1e-4)
+@pytest.mark.parametrize("unit", [1e-6, 20, 300, 2e4, 1e7])
+def test_box_cox_is_the_same_in_any_units(unit, start):
+    expected, result = inverse_power().fit(), inverse_power(unit, start).fit()
+    assert_close([result.params.lam, result.bse.lam], [expected.params.lam, expected.bse.lam], 1e-6)
+    power = result.params.lam
+    assert_close(result.params.x / unit**power, expected.params.x, 1e-6)
+    assert_close(
+        result.params.Intercept,
+        (unit**power * (1 + power * expected.params.Intercept) - 1) / power,
+        1e-6,
+    )
+    assert_close(result.resid / unit**power, expected.resid, 1e-6, 1e-8)
+    assert_close(result.overid_tests().statistic, expected.overid_tests().statistic, 1e-6)
 
 
-@pytest.mark.slow
-def test_null_whose_digits_are_lost_gives_the_remedy():
-    with pytest.raises(ConvergenceError, match=RESCALE):
-        inverse_power(20).fit().lr_test("lam = -9")
+def test_fit_in_dollars_serves_tests_curves_and_files(tmp_path):
+    expected, result = inverse_power().fit(), inverse_power(1e7).fit()
+    result.save(tmp_path / "fit.gel")
+    factor, points = 1e7**result.params.lam, np.linspace(-0.1, 0.1, 5)
+    for own in (result, load(tmp_path / "fit.gel")):
+        assert_close(own.bse.lam, expected.bse.lam, 1e-6)
+        assert_close(own.profile_conf_int("lam"), expected.profile_conf_int("lam"), 1e-6)
+        assert_close(own.lr_test("x = 0").statistic, expected.lr_test("x = 0").statistic, 1e-6)
+        cdf, known = own.residual_cdf(factor * points), expected.residual_cdf(points)
+        assert_close(cdf.values, known.values, 1e-5)
+
+
+def test_distant_null_is_tested_in_any_units():
+    tests = [inverse_power(unit).fit().lr_test("lam = -9").statistic for unit in (1, 20)]
+    assert_close(*tests, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda result: result.get_prediction({"x": [0.0]}),
+        lambda result: result.get_margeff(),
+        lambda result: result.params_bias,
+        lambda result: result.lr_test("Intercept = 0.4"),
+        lambda result: result.profile_conf_int("Intercept"),
+    ],
+)
+def test_what_needs_a_lost_intercept_gives_the_remedy(use):
+    with pytest.raises(DataError, match=RESCALE + ".*such as 10,000,000"):
+        use(inverse_power(1e7).fit())
+
+
+def test_intercept_that_keeps_its_digits_predicts():
+    expected, result = (inverse_power(unit).fit().get_prediction({"x": [0.5]}) for unit in (1, 20))
+    assert_close(result.predicted_mean / 20, expected.predicted_mean, 1e-6)
+    assert_close(result.se_mean / 20, expected.se_mean, 1e-4)
+
+
+def test_control_function_as_extra_moments_is_the_system(iv):
+    first, starts = "(x - a - b*z1 - c*z2 - d*z3)", dict.fromkeys("abcd", 0.1)
+    system = {
+        "y": f"y ~ k + m*x + r*{first} | x + z1 + z2 + z3",
+        "x": f"{first} ~ 0 | z1 + z2 + z3",
+    }
+    extras = [f"{first}*{z}" for z in ("1", "z1", "z2", "z3")]
+    starts |= dict.fromkeys("kmr", 0.1)
+    one = GELModel(system["y"], iv, params=starts, extra_moments=extras).fit()
+    assert_close(one.params, GELModel(system, iv, params=starts).fit().params, 1e-6)
 
 
 def test_unidentified_model_is_not_blamed_on_its_units(iv):
@@ -69,7 +110,7 @@ def test_unidentified_model_is_not_blamed_on_its_units(iv):
 
 
 @pytest.mark.slow_except("^20")
-@pytest.mark.parametrize("unit", [1e-4, 20])
+@pytest.mark.parametrize("unit", [1e-4, 20, 1e7])
 def test_resamples_have_no_units(unit):
     def numbers(unit):
         result = inverse_power(unit, groups=np.arange(200) % 25).fit(cov_type="jackknife")
