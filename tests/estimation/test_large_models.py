@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from gelresid import GELModel
-from gelresid.estimation import lagrangian, saddle, search
-from gelresid.estimation.reduced_form import reduced_form
+from gelresid.estimation import dual, multipliers, multistart
+from gelresid.estimation.concentrated_cue import concentrated_cue
 from gelresid.inference.path import Path
 from gelresid.numerics import linalg, pooled
 from tests.compare import assert_close, assert_reopens, assert_same_fit
@@ -79,10 +79,10 @@ def linear_model(seed, n, strength, count=5, formula="y ~ x + w", **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": np.arange(400) // 2}])
-def test_reduced_form_is_the_cue_criterion(options):
+def test_concentrated_form_is_the_cue_criterion(options):
     model = linear_model(0, 400, 0.3, formula="y ~ 0 + x", **options)
     fit = model.fit("cue")._fit
-    form = reduced_form(fit.problem, fit.region, fit.params)
+    form = concentrated_cue(fit.problem, fit.region, fit.params)
     for value in (-30.0, 1.0, 2.5):
         at = model.fit("cue", fixed={"x": value})
         point = form.coordinates(at._fit.params)
@@ -106,12 +106,11 @@ def test_screened_starts_find_the_lowest_point_of_a_profile(n, strength, method)
 
 
 @pytest.mark.slow
-def test_screened_starts_end_where_single_ones_do(monkeypatch):
+def test_screened_starts_end_where_unscreened_ones_do(monkeypatch):
     models = [linear_model(seed, 50, 0.1) for seed in range(4, 8)]
     quick = [model.fit() for model in models]
     assert any(len(result.convergence.minima) > 1 for result in quick)
-    monkeypatch.setattr(search, "can_screen", lambda *_: False)
-    monkeypatch.setattr(search, "reduced_form", lambda *_: None)
+    monkeypatch.setattr(multistart, "concentrated_cue", lambda *_: None)
     for model, result in zip(models, quick, strict=True):
         assert_same_fit(result, model.fit(), 1e-6)
 
@@ -123,19 +122,19 @@ def test_shorter_passes_change_no_number(method, option, monkeypatch):
     options = {option: 1 + np.arange(12_003) % 3} if option else {}
     quick = (model := linear_model(0, 12_003, 0.3, **options)).fit(method)
     far = quick.lr_test({"x": 3.5}).statistic
-    monkeypatch.setattr(saddle, "_LONG", np.inf)
-    monkeypatch.setattr(lagrangian, "_MANY", np.inf)
+    monkeypatch.setattr(multipliers, "_LONG", np.inf)
+    monkeypatch.setattr(dual, "_MANY", np.inf)
     assert_same_fit(quick, plain := model.fit(method), 1e-9)
     assert_close(far, plain.lr_test({"x": 3.5}).statistic, 1e-9)
     assert far > (1000 if (method, option) == ("el", None) else 500)
 
 
 def test_a_far_null_takes_few_passes(monkeypatch):
-    model, passes, expand = linear_model(0, 12_000, 0.3, 20, "y ~ 0 + x"), [], saddle.expand
-    monkeypatch.setattr(saddle, "expand", lambda *given: (passes.append(1), expand(*given))[1])
+    model, passes, expand = linear_model(0, 12_000, 0.3, 20, "y ~ 0 + x"), [], multipliers.expand
+    monkeypatch.setattr(multipliers, "expand", lambda *given: (passes.append(1), expand(*given))[1])
     fit = model.fit(fixed={"x": 3.5})
     guarded = len(passes)
-    monkeypatch.setattr(saddle, "_LONG", np.inf)
+    monkeypatch.setattr(multipliers, "_LONG", np.inf)
     assert_close(fit.implied_probs, model.fit(fixed={"x": 3.5}).implied_probs, 1e-8)
     assert guarded < (len(passes) - guarded) / 3
 
