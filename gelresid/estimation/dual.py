@@ -6,6 +6,7 @@ Every array may have a leading batch axis, with one entry for each sample. A sin
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gelresid.numerics.arrays import FloatArray
 
 # A Newton decrement, in the units of the test statistic, after which one step reaches rounding.
 EXACT = 1e-14
+_ONE = np.float64(1.0)
 _MANY, _FOLD = 1_500, 8
 
 
@@ -84,7 +86,7 @@ class Derivatives:
     hessian: FloatArray
     information: FloatArray
     dlambda_dtheta: FloatArray
-    scale: FloatArray | float = 1.0
+    scale: Any = _ONE
 
 
 @dataclass

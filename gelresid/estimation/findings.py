@@ -48,7 +48,7 @@ def describe_minimum(run: Runs, problem: Problem, region: Region) -> list[Findin
             "calibration='bootstrap'."
         )
         findings.append(Finding(message, IdentificationWarning, tuple(held)))
-    resting = sorted(region.on_bounds(np.flatnonzero(run.active).tolist()).fixed)
+    resting = sorted(region.on_bounds(region.active(run.params, run.step)).fixed)
     if resting := [i for i in resting if i not in held and i not in region.fixed]:
         message = (
             f"The estimate of {checks.listing(names[i] for i in resting)} is on its bound, so it "

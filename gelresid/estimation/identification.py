@@ -109,7 +109,7 @@ def require_identified(run: Runs, problem: Problem, region: Region, start: Float
     real = [i for i in held if run.hessian[i, i] > 0]
     if (
         _singular(
-            run, tangent.on_bounds(np.flatnonzero(run.active).tolist()).directions_holding(real)
+            run, tangent.on_bounds(region.active(run.params, run.step)).directions_holding(real)
         )
         is None
     ):

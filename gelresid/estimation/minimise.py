@@ -1,7 +1,7 @@
-"""The minimiser: Newton's method with Armijo's line search, for a batch of runs.
+"""The minimiser: Newton's method with Armijo's line search, for one run or a batch of them.
 
-A single run is a batch of one. The inner problem is solved only as closely as the next step needs,
-so near a minimum each pass over the data is one Newton step in parameters and multipliers together.
+The inner problem is solved only as closely as the next step needs, so near a minimum each pass over
+the data is one Newton step in the parameters and the multipliers together.
 
 In some units the linear parameters must change by orders of magnitude as a nonlinear one moves, and
 straight steps crawl. A slow run goes on by variable projection (Golub and Pereyra 1973): the same
@@ -10,177 +10,173 @@ method, on the criterion with those parameters concentrated out, whose shape has
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gelresid.estimation import surface
 from gelresid.estimation.dual import EXACT
 from gelresid.estimation.linear_parameters import separate, solve_linear_each
-from gelresid.estimation.newton_step import set_steps
+from gelresid.estimation.newton_step import set_steps, stepped_within
 from gelresid.estimation.objectives import Objective
 from gelresid.estimation.region import Region
 from gelresid.estimation.runs import CONVERGED, INFEASIBLE, STALLED, UNFINISHED, Runs
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
+from gelresid.numerics.batches import choose, every, larger, smaller, some
 from gelresid.numerics.progress import shown
 
-# Armijo's share of the promised fall, the factor by which a step is cut, and the shortest step.
-_ARMIJO, _BACKTRACK, _SHORTEST = 1e-4, 0.35, 1e-10
+#: The straight steps that come before variable projection.
+STRAIGHT_STEPS = 12
+# Armijo's share of the promised fall, and the factor by which a step is cut.
+_ARMIJO, _BACKTRACK = 1e-4, 0.35
 # A distance, in standard errors, that is accepted once rounding stops it from falling.
 _ROUNDING = 1e-5
 # The inner problem's decrement may be this share of the fall that a step promises.
-_FORCING = 0.1
-# A linear model starts without multipliers if their decrement is under this share of the units.
+_FORCING = 0.5
+# A run starts without multipliers if their decrement is under this share of the units.
 _NEARLY_QUADRATIC = 0.02
-# The tolerances of the two levels of variable projection, and the shortest step in each.
-_OUTER_TOL, _INNER_TOL, _SHORT = 1e-3, 1e-6, 1e-2
-#: The straight steps that come before it.
-STRAIGHT_STEPS = 12
-
-# Fills in new runs, given each one's accuracy and ceiling, and the runs that they step from.
-_Evaluate = Callable[[Runs, FloatArray, FloatArray, Runs], None]
 
 
-def _moved(region: Region, runs: Runs, lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Step as far as the first bound in the way, and return to any nonlinear constraints."""
-    params = runs.params + lengths[:, None] * runs.step
-    if region.bounds:
-        rates = np.where(runs.active, 0.0, region.approach(runs.step))
-        limits = np.where(rates > 0, region.slack(runs.params) / rates, np.inf)
-        lengths = np.minimum(lengths, limits.min(axis=1))
-        params, reached = runs.params + lengths[:, None] * runs.step, limits <= lengths[:, None]
-        for row in np.flatnonzero((reached := reached | runs.active).any(axis=1)):
-            on = region.at(runs.params[row]).on_bounds(np.flatnonzero(reached[row]).tolist())
-            params[row] = on.project(params[row])
-    for row in np.flatnonzero(lengths) if region.curves else ():
-        landed = surface.land(region, params[row], runs[row].metric)
-        params[row] = np.nan if landed is None else landed
-    return params, lengths
+@dataclass(frozen=True)
+class _Limits:
+    """The most steps in all, the tolerance in standard errors, and the least share of a step."""
+
+    maxiter: int
+    tol: float
+    shortest: float = 1e-10
+
+
+# The limits of the two levels of variable projection.
+_OUTER, _INNER = _Limits(0, 1e-3, 1e-2), _Limits(STRAIGHT_STEPS, 1e-6, 1e-2)
+# Evaluates at new parameters, given the runs that step there and their accuracies and ceilings.
+_Evaluate = Callable[[Runs, FloatArray, Any, Any], Runs]
+
+
+def _line_step(
+    evaluate: _Evaluate, region: Region, here: Runs, cut: Any, staying: Any, wanted: float
+) -> tuple[Runs, Any]:
+    """Try a ``cut`` share of each step, and mark where Armijo's rule accepts it.
+
+    A run that is ``staying`` only solves its inner problem, to the ``wanted`` decrement.
+    """
+    fall, scale, error = larger(-batches.dot(here.gradient, here.step), 0.0), here.scale, here.error
+    # A step that failed from a roughly known point is tried again from the exact one.
+    staying = staying | ((cut < 1) & (error > wanted) & (error > 1e-3 * fall))
+    # The criterion is never negative, so no useful move is much longer than its root.
+    reach = 2 * (2 * abs(here.value) / scale + 1) ** 0.5
+    lengths = choose(~staying, cut * smaller(reach / here.distance, 1.0), 0.0)
+    params, lengths = stepped_within(region, here, lengths)
+    # Close to the minimum the fall is lost in rounding, and the step needs no guard.
+    rounding = (1e-14 + 1e-7 * (fall < 1e-6 * scale)) * (scale + here.value)
+    slack = rounding + error * smaller(abs(error) ** 0.5, 1.0)
+    ceiling = choose(~staying, here.value - _ARMIJO * lengths * fall + slack, np.inf)
+    accuracy = _FORCING * smaller(lengths * fall + error, larger(error, 1.0))
+    trial = evaluate(here, params, larger(choose(~staying, accuracy, 0.0), wanted), ceiling)
+    trial.iterations = here.iterations + ~staying
+    return trial, staying | (trial.feasible & (trial.value <= ceiling))
 
 
 def _newton(
-    evaluate: _Evaluate,
-    region: Region,
-    runs: Runs,
-    maxiter: int,
-    tol: float,
-    held: Sequence[int] = (),
-    shortest: float = _SHORTEST,
-) -> None:
-    """Continue the unfinished runs until each stops or has taken ``maxiter`` steps in all."""
-    rows = np.flatnonzero(runs.status == UNFINISHED)
-    here, wanted = runs[rows], max(tol**2, EXACT)
-    free = None if region.curves else region.directions_holding(held)
-    cut, previous = np.ones(len(rows)), np.full(len(rows), np.inf)
-    for _ in shown(itertools.count(), "steps") if len(rows) else ():
-        set_steps(here, region, held, free)
+    evaluate: _Evaluate, region: Region, here: Runs, limits: _Limits, held: Sequence[int] = ()
+) -> Runs:
+    """Continue feasible runs until each stops, with some parameters ``held``."""
+    ends, rows = here[np.arange(len(here))] if here.value.ndim else here, np.arange(len(here))
+    wanted, free = (
+        max(limits.tol**2, EXACT),
+        None if region.curves else region.directions_holding(held),
+    )
+    cut = 1.0 + 0.0 * here.error
+    previous = np.inf * cut
+    for _ in shown(itertools.count(), "steps"):
+        set_steps(here, region, held, free, quick=True)
         distance, exact = here.distance, here.error <= wanted
-        arrived = (distance <= tol) | ((previous / 2 <= distance) & (distance <= _ROUNDING))
-        spent = here.iterations >= maxiter
-        stalled = ~(distance < np.inf) | (cut < shortest) | (here.status == INFEASIBLE)
-        if (done := stalled | (exact & (arrived | spent))).any():
+        arrived = (distance <= limits.tol) | ((previous / 2 <= distance) & (distance <= _ROUNDING))
+        stalled = ~(distance < np.inf) | (cut < limits.shortest) | (here.status == INFEASIBLE)
+        staying = arrived | (here.iterations >= limits.maxiter)
+        if some(done := stalled | (exact & staying)):
             status = np.where(arrived & exact, CONVERGED, np.where(stalled, STALLED, UNFINISHED))
-            here.status = np.where(here.feasible, status, INFEASIBLE)
-            runs[rows[done]] = here[done]
+            here.status = np.where(here.feasible, status, INFEASIBLE)[()]
+            if not done.ndim:
+                return here
+            ends[rows[done]] = here[done]
             if done.all():
-                return
-            left = ~done
-            rows, here, cut, previous = rows[left], here[left], cut[left], previous[left]
-            arrived, spent, exact, distance = arrived[left], spent[left], exact[left], here.distance
-        fall = np.maximum(-batches.dot(here.gradient, here.step), 0.0)
-        # A step that failed from a roughly known point is tried again from the exact one.
-        staying = spent | arrived | ((cut < 1) & ~exact & (here.error > 1e-3 * fall))
-        # The criterion is never negative, so no useful move is much longer than its root.
-        reach = 2 * np.sqrt(2 * np.maximum(here.value, 0.0) / here.scale + 1)
-        lengths = np.where(staying, 0.0, cut * np.minimum(1.0, reach / distance))
-        params, lengths = _moved(region, here, lengths)
-        # Close to the minimum the fall is lost in rounding, and the step needs no guard.
-        rounding = np.where(fall < 1e-6 * here.scale, 1e-7, 1e-14) * (here.scale + here.value)
-        slack = rounding + here.error * np.minimum(np.sqrt(np.abs(here.error)), 1.0)
-        ceiling = np.where(staying, np.inf, here.value - _ARMIJO * lengths * fall + slack)
-        accuracy = np.where(staying, 0.0, _FORCING * (np.minimum(lengths * fall, 1) + here.error))
-        trial = Runs.at(params, here.owners, here.multipliers.shape[1], len(region.bounds))
-        trial.multipliers = here.multipliers + batches.total(
-            here.dlambda_dtheta, params - here.params
-        )
-        evaluate(trial, np.maximum(accuracy, wanted), ceiling, here)
-        accepted = staying | (trial.feasible & (trial.value <= ceiling))
-        trial.iterations = here.iterations + ~staying
-        previous = np.where(accepted & ~staying, distance, previous)
-        cut = np.where(accepted, 1.0, cut * _BACKTRACK)
-        if accepted.all():
+                break
+            rows, here, cut, previous, staying = (
+                x[~done] for x in (rows, here, cut, previous, staying)
+            )
+        trial, accepted = _line_step(evaluate, region, here, cut, staying, wanted)
+        previous = choose(accepted & (trial.iterations > here.iterations), here.distance, previous)
+        cut = choose(~accepted, cut * _BACKTRACK, 1.0)
+        if every(accepted):
             here = trial
-        else:
+        elif some(accepted):
             here[accepted] = trial[accepted]
+    set_steps(ends, region, held, free, quick=False)
+    return ends
+
+
+def _continued(
+    evaluate: _Evaluate, region: Region, runs: Runs, limits: _Limits, held: Sequence[int] = ()
+) -> Runs:
+    """Apply Newton's method to the unfinished ones of some runs."""
+    if every(unfinished := runs.status == UNFINISHED):
+        return _newton(evaluate, region, runs, limits, held)
+    if some(unfinished):
+        runs[unfinished] = _newton(evaluate, region, runs[unfinished], limits, held)
+    return runs
 
 
 def _evaluate(
-    objective: Objective, trial: Runs, accuracy: FloatArray, ceiling: FloatArray, _: Runs
-) -> None:
-    objective.evaluate(trial, accuracy, ceiling)
+    objective: Objective, here: Runs, params: FloatArray, accuracy: Any, ceiling: Any
+) -> Runs:
+    guesses = here.multipliers + batches.total(here.dlambda_dtheta, params - here.params)
+    return objective.evaluate(params, here.owners, guesses, accuracy, ceiling)
 
 
 def _evaluate_concentrated(
     objective: Objective,
     region: Region,
     split: tuple[list[int], list[int]],
-    trial: Runs,
-    accuracy: FloatArray,
-    ceiling: FloatArray,
     here: Runs,
-) -> None:
-    """Minimise over all but the first parameters of a ``split``, and give the result its metric."""
-    outer, linear = split
+    params: FloatArray,
+    *_: Any,
+) -> Runs:
+    """Minimise a batch over all but the first parameters of a ``split``, and give it its metric."""
+    (outer, linear), owners = split, here.owners
     free = region.straight.directions_holding(outer)
     # A parameter that follows a power of the units changes geometrically.
-    growth = np.exp(np.clip(np.nan_to_num(trial.params / here.params - 1), -50, 50))
+    growth = np.exp(np.clip(np.nan_to_num(params / here.params - 1), -50, 50))
     unbound = ~region.parameters.basis[region.restricted].any(axis=0) & free.any(axis=1)
-    params = np.where(unbound & (here.params != 0), here.params * growth, trial.params)
-    params = solve_linear_each(objective.samples, region, params, trial.owners, linear)
-    inner = _started(objective, region, params, trial.owners, None, 1.0)
-    _newton(partial(_evaluate, objective), region, inner, STRAIGHT_STEPS, _INNER_TOL, outer, _SHORT)
+    params = np.where(unbound & (here.params != 0), here.params * growth, params)
+    params = solve_linear_each(objective.samples, region, params, owners, linear)
+    inner = objective.evaluate(params, owners, None, 1.0, np.inf)
+    inner = _continued(partial(_evaluate, objective), region, inner, _INNER, outer)
     # The metric is the Hessian itself, with a floor where the concentrated criterion is straight.
-    pull = inner.hessian @ free
-    inner.information = pull @ linalg.invert(free.T @ pull) @ pull.swapaxes(1, 2)
-    fall = (2 * inner.value + inner.scale)[:, None]
+    mixed, fall = inner.hessian @ free, (2 * inner.value + inner.scale)[:, None]
+    inner.information = mixed @ linalg.invert(free.T @ mixed) @ mixed.swapaxes(1, 2)
     inner.information += batches.outer(inner.gradient, inner.gradient / fall)
     inner.status = np.where(inner.converged, UNFINISHED, INFEASIBLE)
-    inner.iterations, inner.error = trial.iterations, np.zeros(len(inner))
-    trial[:] = inner
+    inner.error = np.zeros(len(inner))
+    return inner
 
 
 def _concentrate(objective: Objective, region: Region, runs: Runs, maxiter: int) -> None:
-    """Take slow runs close to their minima by variable projection, where the model allows it."""
+    """Take a batch's slow runs near their minima by variable projection, if the model allows it."""
     rows = np.flatnonzero((runs.status == UNFINISHED) | (runs.status == STALLED))
     if not len(rows) or not any(split := separate(objective.problem, region, runs.params[rows[0]])):
         return
-    evaluate = partial(_evaluate_concentrated, objective, region, split)
-    before, slow = runs[rows], runs[rows]
-    evaluate(slow, before.error, before.value, before)
-    _newton(evaluate, region, slow, maxiter, _OUTER_TOL, (), _SHORT)
+    evaluate, before = partial(_evaluate_concentrated, objective, region, split), runs[rows]
+    slow = evaluate(before, before.params)
+    slow.iterations = before.iterations
+    slow = _continued(evaluate, region, slow, replace(_OUTER, maxiter=maxiter))
     if (lower := slow.feasible & (slow.value <= before.value + before.error)).any():
         slow = slow[lower]
-        again = _started(objective, region, slow.params, slow.owners, slow.multipliers, 0.0)
+        again = objective.evaluate(slow.params, slow.owners, slow.multipliers, EXACT, np.inf)
         again.iterations = slow.iterations
         runs[rows[lower][again.feasible]] = again[again.feasible]
-
-
-def _started(
-    objective: Objective,
-    region: Region,
-    starts: FloatArray,
-    owners: IntArray,
-    guesses: FloatArray | None,
-    accuracy: float,
-    ceiling: FloatArray | float = np.inf,
-) -> Runs:
-    runs = Runs.at(starts.copy(), owners.copy(), len(objective.problem.names), len(region.bounds))
-    if guesses is not None:
-        runs.multipliers[:] = guesses
-    ones = np.ones(len(runs))
-    objective.evaluate(runs, max(accuracy, EXACT) * ones, ceiling * ones)
-    return runs
 
 
 @np.errstate(all="ignore")
@@ -199,18 +195,23 @@ def minimise(
     The starts need not meet nonlinear constraints. ``guesses`` are of the multipliers there. A
     start whose criterion is above its ``ceiling`` counts as infeasible.
     """
-    problem = objective.problem
+    problem, evaluate = objective.problem, partial(_evaluate, objective)
     if region.curves:
         pairs = zip(map(objective.samples.single, owners), starts, strict=True)
-        starts = np.array([surface.landed(own, region, start) for own, start in pairs])
-    accuracy = _NEARLY_QUADRATIC * problem.sampling.size if problem.straight else _FORCING
-    accuracy *= bool(region.n_free and maxiter)
-    runs = _started(objective, region, starts, owners, guesses, accuracy, ceiling)
-    newton = partial(_newton, partial(_evaluate, objective), region, runs)
-    if maxiter > STRAIGHT_STEPS and not problem.straight:
-        newton(STRAIGHT_STEPS, tol)
+        starts = np.reshape([surface.landed(p, region, start) for p, start in pairs], starts.shape)
+    accuracy = _NEARLY_QUADRATIC * problem.sampling.size if region.n_free and maxiter else EXACT
+    straight = maxiter if problem.straight else min(maxiter, STRAIGHT_STEPS)
+    if len(starts) == 1:
+        # Without its axis a run's numbers are scalars, which are several times quicker.
+        guess = None if guesses is None else np.reshape(guesses, -1)
+        run = objective.evaluate(starts[0], owners[0], guess, accuracy, np.max(ceiling))
+        runs = _continued(evaluate, region, run, _Limits(straight, tol)).as_batch()
+    else:
+        runs = objective.evaluate(starts, owners, guesses, accuracy, ceiling)
+        runs = _continued(evaluate, region, runs, _Limits(straight, tol)) if len(runs) else runs
+    if straight < maxiter and not runs.converged.all():
         _concentrate(objective, region, runs, maxiter)
-    newton(maxiter, tol)
+        runs = _continued(evaluate, region, runs, _Limits(maxiter, tol))
     return runs
 
 

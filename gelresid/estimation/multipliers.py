@@ -128,7 +128,7 @@ def maximise_dual(
     ceiling: Any = np.inf,
     known: SecondOrder | None = None,
 ) -> InnerSolution:
-    """Take Newton steps until a decrement of ``accuracy``, in at least half of the samples.
+    """Take Newton steps until a decrement of ``accuracy``, in all the samples or in many.
 
     A sample fails if zero is outside the convex hull of its moments, or its sum passes ``ceiling``.
     The first pass over a long sample may use second derivatives that are ``known``.
@@ -156,7 +156,8 @@ def maximise_dual(
         rounding = (previous / 4 < decrement) & (decrement < 1e-10)
         solved = _is_maximum(state, accepted & ~failed & ((decrement <= accuracy) | rounding))
         base = choose(accepted, point, base)
-        if 2 * np.count_nonzero(solved | failed) >= np.size(solved):
+        done = np.count_nonzero(solved | failed)
+        if done == solved.size or (2 * done >= solved.size and done * units.size > _LONG):
             break
         step = choose(accepted, state.step, step)
         length = choose(~accepted, length * (0.0 if first else 0.5), 1.0 * ~solved)

@@ -39,7 +39,7 @@ SHALLOW, LEVEL = 0.5, 1e-4
 # With fewer units for each moment any fit is doubtful, and with the second a nonlinear CUE fit.
 _FEW_UNITS, _FEW_FOR_CUE, _SHALLOW_FOR_CUE = 12, 40, 0.7
 # Further starts mostly return to a known minimum, so they stop this many standard errors short.
-_ROUGH = 0.05
+_ROUGH = 0.2
 # Margins in the criterion, which is half the likelihood ratio.
 _JUST_ABOVE, _FAR_ABOVE = 0.5, 15.0
 # The estimates under random weights from which a sample with no feasible point starts last.
@@ -209,7 +209,9 @@ class _Search:
         while True:
             best = self.best[runs.owners]
             remote = self._is_remote(runs, best) & ~(runs.converged & trusted) & waiting
-            if not len(rows := np.flatnonzero(waiting & ~remote & runs.beats(best))):
+            # A rough end may yet fall below a best that it is a little above.
+            close = runs.converged & (runs.floor < best.value) & ~best.same_minimum(runs.stepped())
+            if not len(rows := np.flatnonzero(waiting & ~remote & (runs.beats(best) | close))):
                 break
             # Until a sample has a minimum, the order of its starts decides, and then the criterion.
             rank = np.where(runs.converged & ~best.converged, np.arange(len(runs)), runs.value)

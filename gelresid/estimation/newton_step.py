@@ -6,6 +6,7 @@ the Hessian is that of the Lagrangian.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,40 +17,58 @@ from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
 # A step, its length in the metric, and the Hessian's least eigenvalue relative to the metric.
-_Step = tuple[FloatArray, FloatArray, FloatArray]
+_Step = tuple[FloatArray, Any, Any]
 
 
-def _free_step(runs: Runs, hessian: FloatArray, free: FloatArray, side: float = 1.0) -> _Step:
-    """Step along some directions; at a saddle with no slope, leave it to one ``side``."""
-    if not free.shape[1]:
-        return np.zeros(runs.params.shape), np.zeros(len(runs)), np.ones(len(runs))
-    hessian, information = free.T @ hessian @ free, free.T @ runs.information @ free
-    curvatures, axes = linalg.relative_eigen(hessian, metric_of(information, hessian))
-    lengths = -batches.combine(runs.gradient @ free, axes) / np.maximum(np.abs(curvatures), 1e-9)
-    if (concave := curvatures[:, 0] < -1e-7).any():
+def _by_eigenvalues(
+    gradient: FloatArray, hessian: FloatArray, metric: FloatArray, value: Any, side: float
+) -> _Step:
+    """Go downhill along each axis of the Hessian; leave a saddle with no slope to one ``side``."""
+    curvatures, axes = linalg.relative_eigen(hessian, metric)
+    lengths = -batches.combine(gradient, axes) / np.maximum(np.abs(curvatures), 1e-9)
+    if batches.some(concave := curvatures.T[0] < -1e-7):
         # The criterion is never negative, so no useful move is much longer than its root.
-        reach, own = np.sqrt(2 * runs.value.clip(0)), lengths[:, 0]
+        reach, own = np.sqrt(2 * np.abs(value)), lengths[..., 0]
         sides = np.where(np.abs(own) > 1e-9 * reach, np.sign(own), side)
-        lengths[:, 0] = np.where(concave, sides * np.maximum(np.abs(own), reach / 2), own)
-    length = np.sqrt((lengths * lengths).sum(axis=1))
-    return batches.total(axes, lengths) @ free.T, length, curvatures[:, 0]
+        lengths[..., 0] = np.where(concave, sides * np.maximum(np.abs(own), reach / 2), own)
+    return batches.total(axes, lengths), batches.dot(lengths, lengths) ** 0.5, curvatures.T[0]
 
 
-def _constrained_step(run: Runs, region: Region, held: Sequence[int]) -> tuple[_Step, list[int]]:
-    """Step in a batch of one, and list the bounds that the criterion presses against."""
-    params, hessian = run.params[0], run.hessian
-    if region.curves:
-        hessian = surface.lagrangian_hessian(region, run[0])[None]
-        if not np.isfinite(hessian).all():
-            return (run.step * np.nan, run.value * np.nan, run.value * np.nan), []
-    region = region.at(params)
-    touching = np.flatnonzero(region.slack(params) <= 0).tolist() if region.bounds else []
+def _free_step(
+    runs: Runs, hessian: FloatArray, free: FloatArray, side: float = 1.0, quick: bool = False
+) -> _Step:
+    """Step along some directions; a ``quick`` batch gives no curvature where it is positive."""
+    if not free.shape[1]:
+        return 0.0 * runs.params, 0.0 * runs.error, 1.0 + 0.0 * runs.error
+    gradient, hessian = runs.gradient @ free, free.T @ hessian @ free
+    metric = metric_of(free.T @ runs.information @ free, hessian)
+    if not quick or len(runs) == 1:
+        step, length, curvature = _by_eigenvalues(gradient, hessian, metric, runs.value, side)
+        return step @ free.T, length, curvature
+    scaled, scale = linalg.unit_diagonal(hessian)
+    step = -linalg.solve_positive(scaled, (gradient / scale)[..., None])[..., 0] / scale
+    length, curvature = (
+        np.abs(batches.dot(step, batches.total(metric, step))) ** 0.5,
+        0.0 * runs.error,
+    )
+    if (own := ~linalg.is_positive(scaled)).any():
+        parts = (gradient[own], hessian[own], metric[own], runs.value[own])
+        step[own], length[own], curvature[own] = _by_eigenvalues(*parts, side)
+    return step @ free.T, length, curvature
+
+
+def _constrained_step(run: Runs, region: Region, held: Sequence[int]) -> _Step:
+    """Step in one run, keeping to the bounds that the criterion presses against."""
+    if not np.isfinite(hessian := surface.lagrangian_hessian(region, run)).all():
+        return run.params * np.nan, run.error * np.nan, run.error * np.nan
+    region = region.at(run.params)
+    touching = np.flatnonzero(region.slack(run.params) <= 0).tolist() if region.bounds else []
 
     def keeping(active: list[int]) -> tuple[_Step, list[int]]:
         free = region.on_bounds(active).directions_holding(held)
         for side in (1.0, -1.0):
             step = _free_step(run, hessian, free, side)
-            rates = region.approach(step[0][0]) if touching else np.zeros(0)
+            rates = region.approach(step[0]) if touching else np.zeros(0)
             if not (blocked := [i for i in touching if rates[i] > 0 and i not in active]):
                 break
         return step, blocked
@@ -59,30 +78,56 @@ def _constrained_step(run: Runs, region: Region, held: Sequence[int]) -> tuple[_
     while blocked:
         step, blocked = keeping(active := [*active, blocked[0]])
     for number in active:
-        freer, blocked = keeping(fewer := [other for other in active if other != number])
+        freer, blocked = keeping([other for other in active if other != number])
         if not blocked:
-            return freer, fewer
-    return step, active
+            return freer
+    return step
 
 
-def set_steps(runs: Runs, region: Region, held: Sequence[int], free: FloatArray | None) -> None:
+def set_steps(
+    runs: Runs, region: Region, held: Sequence[int], free: FloatArray | None, quick: bool
+) -> None:
     """Give runs their steps, which leave the ``held`` parameters; one that has none gets NaN.
 
     ``free`` spans the moves that linear constraints allow, and is None under nonlinear ones.
     """
-    sound = np.isfinite(runs.hessian.sum(axis=(1, 2)) + runs.gradient.sum(axis=1) + runs.scale)
+    sound = abs(runs.hessian.sum(axis=(-2, -1)) + runs.gradient.sum(axis=-1) + runs.scale) < np.inf
     constrained = sound & (free is None)
-    if free is not None:
-        hessian = runs.hessian
-        if not sound.all():
-            hessian = np.where(sound[:, None, None], hessian, 0.0)
-            runs.information[~sound] = 0.0
-        runs.step, runs.distance, runs.curvature = _free_step(runs, hessian, free)
-        if region.bounds:
-            runs.active[:] = False
-            constrained = sound & (region.slack(runs.params) <= 0).any(axis=1)
-    for row in np.flatnonzero(constrained):
-        step, active = _constrained_step(runs[row : row + 1], region, held)
-        runs.step[row], runs.distance[row], runs.curvature[row] = (part[0] for part in step)
-        runs.active[row] = np.isin(np.arange(len(region.bounds)), active)
-    runs.distance = np.where(sound, runs.distance / np.sqrt(runs.scale), np.nan)
+    if region.bounds and free is not None:
+        constrained = sound & (region.slack(runs.params) <= 0).any(axis=-1)
+    if not batches.every(sound):
+        runs.hessian, runs.information = (
+            np.where(sound[..., None, None], m, np.nan) for m in (runs.hessian, runs.information)
+        )
+    if not sound.ndim and constrained:
+        runs.step, runs.distance, runs.curvature = _constrained_step(runs, region, held)
+    elif free is not None:
+        runs.step, runs.distance, runs.curvature = _free_step(runs, runs.hessian, free, 1.0, quick)
+    for row in np.flatnonzero(constrained) if sound.ndim else ():
+        step = _constrained_step(runs[row], region, held)
+        runs.step[row], runs.distance[row], runs.curvature[row] = step
+    runs.distance = batches.choose(sound, runs.distance / runs.scale**0.5, np.nan)
+
+
+def stepped_within(region: Region, runs: Runs, lengths: Any) -> tuple[FloatArray, Any]:
+    """Take multiples of the steps, but not past a bound, and return to nonlinear constraints.
+
+    Also give the multiples that were taken. The parameters are NaN if there is no way back.
+    """
+    params = runs.params + lengths[..., None] * runs.step
+    if not (region.bounds or region.curves):
+        return params, lengths
+    runs, rows, taken = runs.as_batch(), np.atleast_2d(params), np.array(lengths, ndmin=1)
+    if region.bounds:
+        rates, room = region.approach(runs.step), region.slack(runs.params)
+        limits = np.where((rates > 0) & (room > 0), room / rates, np.inf)
+        taken = np.minimum(taken, limits.min(axis=1))
+        rows[:] = runs.params + taken[:, None] * runs.step
+        reached = (limits <= taken[:, None]) | ((room <= 0) & (rates >= 0))
+        for row in np.flatnonzero(reached.any(axis=1)):
+            on = region.at(runs.params[row]).on_bounds(np.flatnonzero(reached[row]).tolist())
+            rows[row] = on.project(rows[row])
+    for row in np.flatnonzero(taken) if region.curves else ():
+        landed = surface.land(region, rows[row], runs[row].metric)
+        rows[row] = np.nan if landed is None else landed
+    return params, taken.reshape(np.shape(lengths))[()]

@@ -4,6 +4,7 @@ Each is summed over units, so that twice its value is a test statistic and its H
 inverse covariance matrix. The formulas hold for one sample and, with a leading axis, for a batch.
 """
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class Point:
     @property
     def solved(self) -> Any:
         """Mark the samples in which the criterion was found."""
-        return np.isfinite(self.value) & (self.inner is None or self.inner.solved)
+        return (abs(self.value) < np.inf) & (self.inner is None or self.inner.solved)
 
 
 class Objective(ABC):
@@ -97,45 +98,76 @@ class Objective(ABC):
         point = self.solve(params, owner, guess, EXACT, np.inf)
         return point if point.solved else None
 
-    def evaluate(self, runs: Runs, accuracy: FloatArray, ceiling: FloatArray) -> None:
-        """Fill in new runs, from their parameters and with their multipliers as guesses.
+    def evaluate(
+        self,
+        params: FloatArray,
+        owners: Any,
+        guesses: FloatArray | None,
+        accuracy: Any,
+        ceiling: Any,
+    ) -> Runs:
+        """Begin a run at some parameters, or at each row, with ``guesses`` of the multipliers.
 
-        A run stays infeasible if its criterion is infinite or is found to pass its ``ceiling``.
+        A run is infeasible if its criterion is infinite or is found to pass its ``ceiling``.
         """
-        count = len(runs)
-        waiting = batches.split(count, self.samples.most) if count > 1 else [np.arange(count)]
+        width = len(self.problem.names)
+        if params.ndim == 1:
+            guess = np.zeros(width) if guesses is None else guesses
+            return self._evaluate_one(params, owners, guess, accuracy, ceiling)
+        runs = Runs.at(params.copy(), np.array(owners), width)
+        if guesses is not None:
+            runs.multipliers[:] = guesses
+        limits = (accuracy + runs.error, ceiling + runs.error)
+        waiting = batches.split(len(runs), self.samples.most if len(runs) > 1 else 1)
         while waiting:
-            if not len(rows := waiting.pop()):
-                continue
-            where: Any = rows if len(rows) > 1 else rows[0]
-            own = (runs.params[where].copy(), runs.owners[where], runs.multipliers[where].copy())
-            self._latest = None
-            try:
-                point = self.solve(*own, accuracy[where], ceiling[where])
-                _record(point, runs, where)
-            except GELError:
-                # A user's function may fail at parameters that the user never proposed.
-                waiting += list(rows[:, None]) if len(rows) > 1 else []
-                continue
+            rows = waiting.pop()
+            given = (column[rows] for column in (params, runs.owners, runs.multipliers, *limits))
             if len(rows) == 1:
-                self._latest = own[1], point
-            elif point.inner is not None:
-                left = ~(point.inner.solved | point.inner.failed)
-                runs.multipliers[rows[left]] = point.inner.multipliers[left]
-                waiting.append(rows[left])
+                runs[rows[0]] = self._evaluate_one(*(column[0] for column in given))
+            elif len(rows):
+                try:
+                    waiting.append(_record(self.solve(*given), runs, rows))
+                except GELError:
+                    waiting += list(rows[:, None])
+        return runs
+
+    def _evaluate_one(
+        self, params: FloatArray, owner: int, guess: FloatArray, *limits: Any
+    ) -> Runs:
+        self._latest = None
+        # A user's function may fail at parameters that the user never proposed.
+        with contextlib.suppress(GELError):
+            if (point := self.solve(params, owner, guess, *limits)).solved:
+                self._latest = owner, point
+                return Runs(np.intp(owner), params, **_fields(point), step=0.0 * params, **_BEGUN)
+        return Runs.at(params[None], np.array([owner]), len(guess))[0]
 
 
-def _record(point: Point, runs: Runs, where: Any) -> None:
-    """Copy into some runs the criterion and its derivatives, in the samples that have them."""
-    if not batches.some(solved := point.solved):
-        return
-    found = vars(point.derivatives) | {"value": point.value, "multipliers": point.multipliers}
-    found |= {"status": UNFINISHED, "error": 0.0 if point.inner is None else point.inner.error}
-    if not batches.every(solved):
-        where = where[solved]
-        found = {name: x[solved] if np.ndim(x) else x for name, x in found.items()}
-    for name, values in found.items():
-        getattr(runs, name)[where] = values
+_BEGUN: dict[str, Any] = {
+    "iterations": np.intp(0),
+    "distance": np.float64(np.inf),
+    "curvature": np.float64(0.0),
+}
+
+
+def _fields(point: Point) -> dict[str, Any]:
+    """Give the fields of a run that a point determines."""
+    error = np.float64(0.0) if point.inner is None else point.inner.error
+    own = {"value": point.value, "multipliers": point.multipliers, "error": error}
+    return vars(point.derivatives) | own | {"status": np.intp(UNFINISHED)}
+
+
+def _record(point: Point, runs: Runs, rows: IntArray) -> IntArray:
+    """Copy a batch's solved samples into some runs, and give the rows that are still open."""
+    solved = point.solved
+    chosen = slice(None) if solved.all() else solved
+    for name, values in _fields(point).items() if solved.any() else ():
+        getattr(runs, name)[rows[chosen]] = values[chosen] if values.ndim else values
+    if point.inner is None:
+        return rows[:0]
+    left = ~(point.inner.solved | point.inner.failed)
+    runs.multipliers[rows[left]] = point.inner.multipliers[left]
+    return rows[left]
 
 
 class GELObjective(Objective):

@@ -198,6 +198,12 @@ class Region:
         rate = -step @ walls.T
         return np.where(np.abs(rate) <= 1e-11 * (np.abs(step) @ np.abs(walls.T)), 0.0, rate)
 
+    def active(self, params: FloatArray, step: FloatArray) -> list[int]:
+        """Number the bounds that a point touches and a step from it keeps to."""
+        if not self.bounds:
+            return []
+        return np.flatnonzero((self.slack(params) <= 0) & (self.approach(step) >= 0)).tolist()
+
     def on_bounds(self, numbers: Sequence[int]) -> "Region":
         """Turn some of the bounds into equations."""
         if not len(numbers):

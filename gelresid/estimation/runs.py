@@ -21,8 +21,7 @@ class Runs:
 
     ``owners`` numbers each run's sample, and ``value`` is the criterion to within ``error``. The
     derivatives are those of ``dual.Derivatives``. ``step`` is the Newton step that remains,
-    ``distance`` its length in standard errors, and ``active`` marks the bounds that it keeps to.
-    ``curvature`` is the Hessian's least eigenvalue relative to the ``metric``.
+    and ``distance`` its length in standard errors. ``curvature`` is the Hessian's least eigenvalue relative to the ``metric``.
     """
 
     owners: Any
@@ -40,10 +39,9 @@ class Runs:
     step: FloatArray
     distance: Any
     curvature: Any
-    active: Any
 
     @classmethod
-    def at(cls, params: FloatArray, owners: IntArray, width: int, n_bounds: int) -> "Runs":
+    def at(cls, params: FloatArray, owners: IntArray, width: int) -> "Runs":
         """Make room for runs at some parameters, which count as infeasible until evaluated."""
         count, size = params.shape
         return cls(
@@ -62,7 +60,6 @@ class Runs:
             np.zeros((count, size)),
             np.full(count, np.inf),
             np.zeros(count),
-            np.zeros((count, n_bounds), bool),
         )
 
     @classmethod
@@ -71,8 +68,12 @@ class Runs:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
+    def as_batch(self) -> "Runs":
+        """Give one run a leading axis; a batch has one already."""
+        return self if self.value.ndim else Runs(*[np.array([x]) for x in vars(self).values()])
+
     def __len__(self) -> int:
-        return np.size(self.value)
+        return self.value.size
 
     def __getitem__(self, chosen: Any) -> "Runs":
         return Runs(*[column[chosen] for column in vars(self).values()])
@@ -135,4 +136,6 @@ class Runs:
 def metric_of(information: FloatArray, hessian: FloatArray) -> FloatArray:
     """Measure moves by their effect on the moments, whether of first order or of second."""
     second_order = np.abs((hessian - information).diagonal(axis1=-2, axis2=-1))
-    return information + second_order[..., None] * np.eye(second_order.shape[-1])
+    metric, count = information.copy(), second_order.shape[-1]
+    metric.reshape(*metric.shape[:-2], count * count)[..., :: count + 1] += second_order
+    return metric

@@ -114,7 +114,10 @@ def _distinct_minima(
 
     if len(result.runs) == 1:
         return (minimum(kept, 1, True),)
-    runs, remote = Runs.joined([result.best, result.runs]), np.append(False, result.remote)
+    runs, remote = (
+        Runs.joined([result.best, result.runs]).stepped(),
+        np.append(False, result.remote),
+    )
     rough = _groups(problem, runs)
     ends, counts = runs[list(rough)], np.array([len(rows) for rows in rough.values()])
     if len(ends) > 1:
@@ -204,7 +207,7 @@ def conclude(
         message = findings[0].message
     progress = (int(run.iterations), len(result.runs), float(run.distance))
     report = Convergence(outer, inner, *progress, error, message, minima)
-    estimates, active = problem.parameters.to_user(run.params), np.flatnonzero(run.active).tolist()
+    estimates, active = problem.parameters.to_user(run.params), region.active(run.params, run.step)
     exact = tangent.on_bounds(active).fixed | region.straight.on_bounds(active).fixed
     estimates[list(exact)] = list(exact.values())
     held = tuple(sorted(position for finding in findings for position in finding.held))

@@ -160,7 +160,7 @@ class Path:
             candidates = starts.starts_from(problem, region, self.fit.params)
         if followed is None or not problem.straight:
             candidates += starts.first_starts(problem, region, {})
-        known = None if followed is None else followed[None]
+        known = None if followed is None else followed.as_batch()
         # In doubt, the search tries the first candidate itself.
         if known is not None and region.n_free and not doubtful(known, objective, region)[0]:
             other = local_search(objective, region, (candidates[0][None], _ONLY), self.method)

@@ -79,7 +79,7 @@ def scores(path: Path, run: Runs, values: FloatArray, kind: str) -> FloatArray:
             f"The moments are flat in {tested[0]!r} under this null, so its score is zero whatever "
             "the data. Use lr_test() or ar_test()."
         )
-    resting = [region.bounds[number].position for number in np.flatnonzero(run.active)]
+    resting = [region.bounds[number].position for number in region.active(run.params, run.step)]
     others = region.directions_holding(flat + resting)
     frame, nuisance = np.hstack([others, path.moves(point.params)]), others.shape[1]
     gradient, counts = run.gradient @ frame, point.frequencies

@@ -3,6 +3,8 @@
 A single sample's numbers are scalars, on which NumPy's own functions are needlessly slow.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gelresid.numerics.arrays import FloatArray, IntArray
@@ -54,3 +56,13 @@ def some(marked: FloatArray) -> bool:
 def every(marked: FloatArray) -> bool:
     """Tell whether all samples are marked."""
     return bool(marked.all() if marked.ndim else marked)
+
+
+def smaller(values: Any, others: Any) -> Any:
+    """Give each sample's smaller number."""
+    return np.minimum(values, others) if values.ndim else min(values, np.float64(others))
+
+
+def larger(values: Any, others: Any) -> Any:
+    """Give each sample's larger number."""
+    return np.maximum(values, others) if values.ndim else max(values, np.float64(others))

@@ -133,11 +133,13 @@ def invert(matrix: FloatArray) -> FloatArray:
 
 def relative_eigen(matrix: FloatArray, metric: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Give the eigenvalues of symmetric matrices relative to semidefinite ones, and their axes."""
-    if matrix.size == matrix.shape[-1] ** 2:
-        square = matrix.shape[-2:]
-        values, axes, info = lapack.dsygv(matrix.reshape(square), metric.reshape(square))
+    if matrix.ndim == 3 and len(matrix) == 1:
+        values, axes = relative_eigen(matrix[0], metric[0])
+        return values[None], axes[None]
+    if matrix.ndim == 2:
+        values, axes, info = lapack.dsygv(matrix, metric)
         if not info:
-            return values.reshape(matrix.shape[:-1]), axes.reshape(matrix.shape)
+            return values, axes
     scaled, scale = unit_diagonal(metric)
     frame = _inverse_roots(scaled) / scale[..., None]
     values, axes = np.linalg.eigh(np.nan_to_num(frame.swapaxes(-1, -2) @ matrix @ frame))
