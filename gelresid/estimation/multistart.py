@@ -51,7 +51,7 @@ class Effort(enum.IntEnum):
 
     #: The first start, and the other branches of nonlinear constraints.
     LOCAL = 0
-    #: Also a doubtful linear model's scan, and everything if no minimum is found.
+    #: Also a linear model's scan if its minimum is shallow, and everything if no minimum is found.
     REFIT = 1
     #: Everything for a doubtful minimum too.
     FULL = 2
@@ -191,6 +191,9 @@ class _Search:
         ceiling = best.value + _FAR_ABOVE * unit if self.scanned else np.inf
         runs = minimise(objective, region, *starts, steps, method.tol, None, ceiling)
         promising = runs.feasible & ~runs.converged & (runs.value < best.value + _JUST_ABOVE * unit)
+        if len(self.best) > 1:
+            # A batch lists no other minima, so it has no use for those that cannot replace its best.
+            promising &= ~self._is_remote(runs, best) | (2 * best.value > DECISIVE * unit)
         if promising.any():
             runs[promising] = finish(objective, region, runs[promising], method.maxiter, method.tol)
         return runs
@@ -356,7 +359,7 @@ def search(
         state.run((np.broadcast_to(branch, starts[0].shape), every), trusted=True, rescue=True)
     if effort > Effort.LOCAL and len(rows := every[doubtful(first, objective, region)]):
         if effort == Effort.REFIT:
-            state.scan(rows, effort)
+            state.scan(rows[first.curvature[rows] < SHALLOW], effort)
             rows = rows[~state.best.converged[rows] & state.best.feasible[rows]]
         if len(rows):
             _resolve_doubt(state, rows, starts[known is None :])
