@@ -42,8 +42,8 @@ _FEW_UNITS, _FEW_FOR_CUE, _SHALLOW_FOR_CUE = 12, 40, 0.7
 _ROUGH = 0.2
 # Margins in the criterion, which is half the likelihood ratio.
 _JUST_ABOVE, _FAR_ABOVE = 0.5, 15.0
-# The estimates under random weights from which a sample with no feasible point starts last.
-_LAST_STARTS = 12
+# The estimates under random weights that come last, for a nonlinear model and a linear one.
+_LAST_STARTS = (12, 48)
 
 
 class Effort(enum.IntEnum):
@@ -172,10 +172,10 @@ class _Search:
         gain = 2 * (best.value - runs.value) / self.problem.sampling.overlap
         if (rivals := (distance >= REMOTE) & runs.converged & best.converged & (gain > 0)).any():
             # The linear parameters follow the others along a curve, which a straight line misjudges.
-            if outer := separate(self.problem, self.region, best.params[rivals][0])[0]:
-                errors = further.standard_errors(self.region, best[rivals])
-                gaps = np.abs(runs.params - best.params)[rivals] / errors
-                distance[rivals] = gaps[:, outer].max(axis=1)
+            outer = separate(self.problem, self.region, best.params[rivals][0])[0]
+            errors = further.standard_errors(self.region, best[rivals])
+            gaps = np.where(errors > 0, np.abs(runs.params - best.params)[rivals] / errors, 0.0)
+            distance[rivals] = gaps[:, outer or slice(None)].max(axis=1)
         far = best.converged & runs.feasible & ~(distance < REMOTE)
         return far & ~(runs.converged & (gain > DECISIVE))
 
@@ -297,11 +297,14 @@ def _resolve_doubt(state: _Search, rows: IntArray, others: Sequence[FloatArray])
     state.run(further.joined(firsts), trusted=not problem.instrumental, rescue=True)
     if not len(rows := state.scan(rows, Effort.FULL)):
         return
-    dense = problem.straight and few_units_per_moment(problem)
+    dense, before = problem.straight and few_units_per_moment(problem), state.best[rows]
     starts = [further.scattered(objective, region, state.centres(rows, dense), dense)]
     if len(problem.linear) < natural.shape[1]:
         starts.append(further.rescaled(objective, region, (natural[rows], rows)))
     state.run(further.joined(starts))
+    # A minimum that replaces the best has its own neighbourhood searched.
+    while len(before := (best := state.best[before.owners])[best.converged & best.beats(before)]):
+        state.run(further.scattered(objective, region, before, dense))
 
 
 def _seek_feasible(state: _Search, rows: IntArray, first: FloatArray) -> None:
@@ -312,7 +315,7 @@ def _seek_feasible(state: _Search, rows: IntArray, first: FloatArray) -> None:
         yield from starting.fixed_weight_starts(problem, region, first[row])
         # The stream is fixed, so that a fit without a seed is the same each time.
         drawn = further.reweighted(problem, region, natural[row], np.random.default_rng(0))
-        yield from itertools.islice(drawn, _LAST_STARTS)
+        yield from itertools.islice(drawn, _LAST_STARTS[problem.straight])
 
     state.run(state.each(rows, starts), trusted=True, rescue=True)
 
@@ -363,7 +366,11 @@ def search(
             rows = rows[~state.best.converged[rows] & state.best.feasible[rows]]
         if len(rows):
             _resolve_doubt(state, rows, starts[known is None :])
-        if len(rows := rows[~state.best.feasible[rows]]):
+        lost, problem = ~state.best.feasible, objective.problem
+        if effort == Effort.FULL and problem.straight and few_units_per_moment(problem):
+            # Far from a fit, each small set of units that the moments can rest on has a minimum.
+            lost |= _is_rejected(state.best.value, problem, region) & ~state.best.at_root
+        if len(rows := rows[lost[rows]]):
             _seek_feasible(state, rows, starts[0])
     if random is not None and region.n_free:
         _widen(state, random)

@@ -61,13 +61,15 @@ def test_lower_minimum_along_a_valley_is_kept_in_any_units(unit):
     assert_close(result.overid_test().statistic, near[0], rtol=1e-6)
 
 
-def test_wider_search_finds_what_the_default_misses():
+def test_search_leaves_the_minimum_beside_its_start():
     extra = ["resid^2 - s^2", "resid^3"]
     model = GELModel(IV, skewed_sample(439, 100), params={"s": 1}, extra_moments=extra)
     start = {"Intercept": 1.257, "x": 1.781, "s": 0.94}
     held = model.fit(fixed={"Intercept": 1.118, "x": 2.363, "s": 0.778}).overid_test().statistic
-    assert model.fit(start_params=start).overid_test().statistic > held + 2
-    assert model.fit(start_params=start, starts=10).overid_test().statistic <= held
+    for wider in ({}, {"starts": 10}):
+        result = model.fit(start_params=start, **wider)
+        assert result.overid_test().statistic <= held
+        assert any(minimum.statistic > held + 2 for minimum in result.convergence.minima)
 
 
 @pytest.mark.slow_except("-(el|gmm)$")
