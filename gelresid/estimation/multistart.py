@@ -51,9 +51,9 @@ class Effort(enum.IntEnum):
 
     #: The first start, and the other branches of nonlinear constraints.
     LOCAL = 0
-    #: Also a linear model's scan if its minimum is shallow, and everything if no minimum is found.
+    #: Also a linear model's scan if its minimum is shallow, and scattered starts if there is none.
     REFIT = 1
-    #: Everything for a doubtful minimum too.
+    #: The whole stream.
     FULL = 2
 
 
@@ -237,36 +237,36 @@ class _Search:
         natural = minimise(cue, self.region, self.natural[lacking], lacking, 0, 1.0)
         return Runs.joined([best[best.converged], natural[natural.feasible]])
 
-    def scan(self, rows: IntArray, effort: Effort) -> IntArray:
+    def scan(self, rows: IntArray) -> IntArray:
         """Start from a linear model's minima of concentrated CUE; give the samples that need more.
 
         In a large sample every GEL criterion is close to that one, unless the model is rejected.
         """
         problem, region, objective = self.problem, self.region, self.objective
-        few = few_units_per_moment(problem)
-        if region.bounds or not isinstance(objective, GELObjective):
+        if region.bounds or not isinstance(objective, GELObjective) or not len(rows):
             return rows
-        if (endogenous := endogenous_moves(problem, region)) is None or (
-            few and effort < Effort.FULL
-        ):
+        if (endogenous := endogenous_moves(problem, region)) is None:
             return rows
-        large = problem.sampling.n_units >= LARGE and not few
-        found = rows[self.best.converged[rows]]
-        rejected = _is_rejected(self.best.value, problem, region)
+        few, rejected = (
+            few_units_per_moment(problem),
+            _is_rejected(self.best.value, problem, region),
+        )
         # Where it rejects, CUE gains by inflating a few rows' errors through any coefficient.
-        settled = large & (~rejected | objective.carrier.positive)
-        covered = found[settled[found]].tolist() if not endogenous else []
+        enough = self.best.converged & (~rejected | objective.carrier.positive)
+        enough &= problem.sampling.n_units >= LARGE and not few
 
         def minima(own: Problem, row: int) -> Iterator[FloatArray]:
-            if row not in covered and (cue := concentrated_cue(own, region, self.natural[row])):
-                self.scanned = True
-                yield from cue.minima(self.best.params[row], nearest=large and rejected[row])
-                if settled[row] and effort == Effort.FULL:
-                    covered.append(row)
-                    yield from cue.spread() if rejected[row] else ()
+            if (cue := concentrated_cue(own, region, self.natural[row])) is None:
+                enough[row] = False
+                return
+            self.scanned, far_off = True, bool(enough[row] and rejected[row])
+            yield from cue.minima(self.best.params[row], nearest=far_off)
+            yield from cue.spread() if far_off else ()
 
-        self.run(self.each(found, minima), rescue=not few)
-        return rows[~np.isin(rows, covered)]
+        # In a large sample, coefficients that are all exogenous have one minimum.
+        wanted = self.best.converged & (~enough | (endogenous > 0))
+        self.run(self.each(rows[wanted[rows]], minima), rescue=not few)
+        return rows[~enough[rows]]
 
     def result(self, widened: bool) -> SearchResult:
         """Give what was found."""
@@ -295,7 +295,7 @@ def _resolve_doubt(state: _Search, rows: IntArray, others: Sequence[FloatArray])
     firsts.append(state.each(rows, lambda own, i: starting.joint_start(own, region, natural[i])))
     # A start from stages has no better claim than the user's own to be near the minimum meant.
     state.run(further.joined(firsts), trusted=not problem.instrumental, rescue=True)
-    if not len(rows := state.scan(rows, Effort.FULL)):
+    if not len(rows := state.scan(rows)):
         return
     dense, before = problem.straight and few_units_per_moment(problem), state.best[rows]
     starts = [further.scattered(objective, region, state.centres(rows, dense), dense)]
@@ -309,7 +309,11 @@ def _resolve_doubt(state: _Search, rows: IntArray, others: Sequence[FloatArray])
 
 def _seek_feasible(state: _Search, rows: IntArray, first: FloatArray) -> None:
     """Enter the convex hull from GMM estimates, and from estimates under random weights."""
-    region, natural = state.region, state.natural
+    region, natural, best = state.region, state.natural, state.best[rows]
+    wanted = ~best.feasible
+    if state.problem.straight and few_units_per_moment(state.problem):
+        # Far from a fit, each small set of units that the moments can rest on has a minimum.
+        wanted |= _is_rejected(best.value, state.problem, region) & ~best.at_root
 
     def starts(problem: Problem, row: int) -> Iterator[FloatArray]:
         yield from starting.fixed_weight_starts(problem, region, first[row])
@@ -317,7 +321,7 @@ def _seek_feasible(state: _Search, rows: IntArray, first: FloatArray) -> None:
         drawn = further.reweighted(problem, region, natural[row], np.random.default_rng(0))
         yield from itertools.islice(drawn, _LAST_STARTS[problem.straight])
 
-    state.run(state.each(rows, starts), trusted=True, rescue=True)
+    state.run(state.each(rows[wanted], starts), trusted=True, rescue=True)
 
 
 def _widen(state: _Search, wanted: RandomStarts) -> None:
@@ -360,18 +364,15 @@ def search(
         state.run(points, trusted=True, rescue=not state.best.feasible.all())
     for branch in branches or ():
         state.run((np.broadcast_to(branch, starts[0].shape), every), trusted=True, rescue=True)
-    if effort > Effort.LOCAL and len(rows := every[doubtful(first, objective, region)]):
-        if effort == Effort.REFIT:
-            state.scan(rows[first.curvature[rows] < SHALLOW], effort)
-            rows = rows[~state.best.converged[rows] & state.best.feasible[rows]]
-        if len(rows):
-            _resolve_doubt(state, rows, starts[known is None :])
-        lost, problem = ~state.best.feasible, objective.problem
-        if effort == Effort.FULL and problem.straight and few_units_per_moment(problem):
-            # Far from a fit, each small set of units that the moments can rest on has a minimum.
-            lost |= _is_rejected(state.best.value, problem, region) & ~state.best.at_root
-        if len(rows := rows[lost[rows]]):
-            _seek_feasible(state, rows, starts[0])
+    rows = every[doubtful(first, objective, region)] if effort > Effort.LOCAL else every[:0]
+    if len(rows) and effort == Effort.REFIT:
+        if not few_units_per_moment(objective.problem):
+            state.scan(rows[first.curvature[rows] < SHALLOW])
+        rows = rows[~state.best.converged[rows]]
+    if len(rows):
+        _resolve_doubt(state, rows, starts[known is None :])
+    if len(rows) and effort == Effort.FULL:
+        _seek_feasible(state, rows, starts[0])
     if random is not None and region.n_free:
         _widen(state, random)
     return state.result(random is not None and bool(region.n_free))

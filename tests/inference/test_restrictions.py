@@ -34,7 +34,9 @@ def test_stack_loss_figures_of_statsmodels_emplike(stack_loss):
     assert_close(stack_loss.profile_conf_int().loc["Air.Flow"], [0.41969832, 0.98571673], atol=1e-7)
 
 
-@pytest.mark.parametrize(("value", "expected"), [(-1, 80.637), (0, 27.248), (2, 54.693), (3, 95.15)])
+@pytest.mark.parametrize(
+    ("value", "expected"), [(-1, 80.637), (0, 27.248), (2, 54.693), (3, 95.15)]
+)
 def test_far_null_reaches_the_least_of_400_random_starts(stack_loss, value, expected):
     assert stack_loss.lr_test({"Air.Flow": value}).statistic == pytest.approx(expected, abs=5e-3)
 
