@@ -23,11 +23,11 @@ from gelresid.caller import caller_variables
 from gelresid.data.frames import Data
 from gelresid.display import Card
 from gelresid.estimation.carriers import Carrier
+from gelresid.estimation.constraints import Constraints, read_constraints
 from gelresid.estimation.estimate import estimate
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.further_starts import RandomStarts, read_starts
 from gelresid.estimation.method import Method, read_method
-from gelresid.estimation.region import Region, read_region
 from gelresid.exceptions import FormulaError, InputError, warn
 from gelresid.formula.arrays import to_frame_and_formula
 from gelresid.formula.hypotheses import Restrictions
@@ -339,7 +339,7 @@ class GELModel(Card):
         chosen = read_method(method, adjust, cov_type, maxiter, tol)
         if chosen.cov_type == "jackknife":
             require_jackknife(problem, smoothing is not None)
-        region = read_region(problem.parameters, fixed, bounds, constraints)
+        region = read_constraints(problem.parameters, fixed, bounds, constraints)
         given = problem.parameters.starts(start_params)
         fit = self._solve(chosen, region, given, read_starts(starts, seed))
         return GELResults(self, self._built, fit)
@@ -347,7 +347,7 @@ class GELModel(Card):
     def _solve(
         self,
         method: Method,
-        region: Region,
+        region: Constraints,
         given: dict[int, float],
         random: RandomStarts | None = None,
     ) -> Fit:

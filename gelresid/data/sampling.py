@@ -103,14 +103,14 @@ class Sampling:
         return 1.0 if self.smoothing is None else self.smoothing.overlap
 
     @property
-    def overlap(self) -> float:
+    def lr_scale(self) -> float:
         """Give that number, raised for what absorbed effects take from rows without clusters."""
         return self.window if self.clustered else self.window / (1 - self.absorbed / self.nobs)
 
     @property
     def effective_size(self) -> float:
         """Give the number by which a unit's variance is divided to give a mean's."""
-        return self.size / self.overlap
+        return self.size / self.lr_scale
 
     @cached_property
     def owners(self) -> IntArray:

@@ -111,7 +111,7 @@ class Influence:
 
     def _scaled(self, variance: FloatArray) -> FloatArray:
         fit = self.pooling.target.fit
-        variance = variance * fit.inflation
+        variance = variance * fit.hac_factor
         return variance / (
             fit.sampling.effective_size if self.pooling.target.has_variance else np.nan
         )
@@ -155,12 +155,12 @@ class Influence:
         fit, (through, weighting, _) = self.pooling.target.fit, self._parts
         total = self.pooling.to_nodes(noise) @ self.own
         total += (noise @ fit.units.values.T) @ (through + weighting)
-        return total * np.sqrt(fit.sampling.overlap) / fit.sampling.size
+        return total * np.sqrt(fit.sampling.lr_scale) / fit.sampling.size
 
 
 def plain_covariance(fit: Fit) -> FloatArray:
     """Give the covariance of the solver's parameters that the influence functions imply."""
-    return fit.regular.plain.sigma * fit.inflation / fit.sampling.effective_size
+    return fit.regular.plain.sigma * fit.hac_factor / fit.sampling.effective_size
 
 
 def excess_covariance(fit: Fit) -> FloatArray:

@@ -97,7 +97,7 @@ class Target:
             return np.zeros(len(self.values))
         fit, gradient = self.fit.regular, self.expansion.gradient
         variances = (gradient * (fit.plain.sigma @ gradient)).sum(axis=0).clip(0)
-        return np.sqrt(variances * fit.inflation / fit.sampling.effective_size)
+        return np.sqrt(variances * fit.hac_factor / fit.sampling.effective_size)
 
     @property
     def _dependent(self) -> bool:
@@ -135,7 +135,7 @@ class Target:
         waves -= (waves @ base)[:, None]
         shares = sampling.to_units(waves) / sampling.extents.sum()
         independent = (waves * base) ** 2 / (1.0 if sampling.copies is None else sampling.copies)
-        return max(float((shares**2).sum() * sampling.overlap / independent.sum()), 1.0)
+        return max(float((shares**2).sum() * sampling.lr_scale / independent.sum()), 1.0)
 
     def _select(
         self, selector: str, kernel: Kernel, derivative: int, atoms: Atoms | None, support: Support

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gelresid.data.sampling import Sampling
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.values import MomentValues
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.batches import total
 from gelresid.numerics.linalg import invert
 
 #: Set by simulation, at about half the strain at which a 5% test comes to reject 10%.
-MOST_STRAIN = 0.25
+MOST_BARTLETT_INDEX = 0.25
 
 
 def _transposed(matrix: FloatArray) -> FloatArray:
@@ -76,7 +76,7 @@ class Asymptotics:
         return quadratic(self.precision, self.mean)
 
 
-def balanced_weights(units: Evaluated, weights: FloatArray) -> FloatArray:
+def orthogonalising_weights(units: MomentValues, weights: FloatArray) -> FloatArray:
     """Change weights so that the moments sum to zero, as continuous updating does.
 
     A sum with these is net of its regression on the moments, so the Jacobian is then the same
@@ -86,24 +86,26 @@ def balanced_weights(units: Evaluated, weights: FloatArray) -> FloatArray:
 
 
 def average(
-    units: Evaluated,
+    units: MomentValues,
     probs: FloatArray,
     directions: FloatArray,
     plain: FloatArray | None = None,
-    balanced: bool = False,
-    smoother: Evaluated | None = None,
+    orthogonalised: bool = False,
+    smoother: MomentValues | None = None,
 ) -> Asymptotics:
     """Average with probabilities; the mean of the moments takes the ``plain`` ones.
 
-    ``balanced`` takes the Jacobian with ``balanced_weights``. It may come from ``smoother``
-    moments.
+    ``orthogonalised`` takes the Jacobian with ``orthogonalising_weights``. It may come from
+    ``smoother`` moments.
     """
     mean = units.total(probs if plain is None else plain)
-    jacobian = (smoother or units).jacobian(balanced_weights(units, probs) if balanced else probs)
+    jacobian = (smoother or units).jacobian(
+        orthogonalising_weights(units, probs) if orthogonalised else probs
+    )
     return Asymptotics(mean, jacobian, units.cross(probs), directions)
 
 
-def strain(units: Evaluated, sampling: Sampling) -> float:
+def bartlett_index(units: MomentValues, sampling: Sampling) -> float:
     """Measure how far the likelihood ratio may lie from chi-squared, in its standard deviations.
 
     The leading term of the ratio's excess mean is half the moments' multivariate kurtosis over the

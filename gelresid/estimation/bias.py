@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gelresid.estimation.asymptotics import Asymptotics, balanced_weights
+from gelresid.estimation.asymptotics import Asymptotics, orthogonalising_weights
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.surface import sag
+from gelresid.estimation.nonlinear_constraints import curvature_bias
 from gelresid.exceptions import UnsupportedError
 from gelresid.moments.quantile import scores_of
 from gelresid.numerics.arrays import FloatArray
@@ -68,7 +68,7 @@ def second_order_bias(fit: Fit) -> Bias:
             "order or larger. Use the estimates without correction."
         )
     units, probs, terms = fit.units, fit.plain_probs, fit.plain
-    weights = balanced_weights(units, probs) if fit.balanced else probs
+    weights = orthogonalising_weights(units, probs) if fit.orthogonalised else probs
     hessians = [
         (terms.sigma * units.curvature(axis, weights)).sum() for axis in np.eye(units.width)
     ]
@@ -78,8 +78,8 @@ def second_order_bias(fit: Fit) -> Bias:
     zeta += fit.method.carrier.bias_factor * skewness
     # Nonlinear constraints bend the estimates away from the tangent, and the moments with them.
     bend = np.zeros(len(fit.params))
-    if fit.region.curves:
-        bend = sag(fit.region, fit.params, terms.sigma, fit.held)
+    if fit.region.nonlinear:
+        bend = curvature_bias(fit.region, fit.params, terms.sigma, fit.held)
         zeta -= terms.jacobian @ bend
     # ETEL and GMM take their probabilities from one GEL member, but at other parameters.
     shift = np.zeros(len(fit.params))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import block_diag
 
-from gelresid.estimation.region import Region
+from gelresid.estimation.constraints import Constraints
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
 from gelresid.numerics import batches, linalg
@@ -108,9 +108,9 @@ def _directions(size: int) -> FloatArray:
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
-def _split(problem: Problem, region: Region) -> tuple[FloatArray, FloatArray] | None:
+def _split(problem: Problem, region: Constraints) -> tuple[FloatArray, FloatArray] | None:
     """Span a linear model's moves in exogenous coefficients, and the rest, orthonormally."""
-    if not problem.affine or problem.mixing is not None or region.curves:
+    if not problem.is_linear_iv or problem.mixing is not None or region.nonlinear:
         return None
     block, probs, free = problem.parts[0], problem.sampling.base_probs, region.directions
     if not isinstance(block, Instrumented):
@@ -127,13 +127,13 @@ def _split(problem: Problem, region: Region) -> tuple[FloatArray, FloatArray] | 
     return free @ axes[:, shares > 1 - _EXOGENOUS], free @ axes[:, shares <= 1 - _EXOGENOUS]
 
 
-def endogenous_moves(problem: Problem, region: Region) -> int | None:
+def endogenous_moves(problem: Problem, region: Constraints) -> int | None:
     """Count a linear model's free endogenous coefficients; None for any other model."""
     return None if (split := _split(problem, region)) is None else split[1].shape[1]
 
 
 def concentrated_cue(
-    problem: Problem, region: Region, centre: FloatArray, extra: FloatArray | None = None
+    problem: Problem, region: Constraints, centre: FloatArray, extra: FloatArray | None = None
 ) -> ConcentratedCUE | None:
     """Form the cross-products about some parameters, unless the model has no use for them.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.columns import require_finite
-from gelresid.estimation.findings import Finding
+from gelresid.estimation.notes import Note
 from gelresid.exceptions import DataError, GELError, IdentificationWarning
 from gelresid.formula.indexes import describe_dependence
 from gelresid.moments.instruments import involved
@@ -44,7 +44,7 @@ def rebased(problem: Problem, params: FloatArray, kept: Sequence[int]) -> Proble
     return problem.keeping(range(len(problem.names)), whitening.basis @ problem.basis)
 
 
-def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Finding]]:
+def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Note]]:
     """Drop the moments that repeat others whatever the parameters, and rebase the rest."""
     if problem.instrumental or not problem.names:
         return problem, []
@@ -66,7 +66,7 @@ def condition(problem: Problem, params: FloatArray) -> tuple[Problem, list[Findi
             f"Redundant moments were dropped: {describe_dependence(whitening, problem.names)}. "
             "The degrees of freedom count those that remain."
         )
-        findings.append(Finding(message, IdentificationWarning))
+        findings.append(Note(message, IdentificationWarning))
     return rebased(problem, params, whitening.kept), findings
 
 

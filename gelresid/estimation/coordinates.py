@@ -85,7 +85,7 @@ def rewritten(expression: Expression, origins: tuple[Origin, ...]) -> Expression
 
 def centred(problem: Problem, restricted: BoolArray) -> Problem:
     """Give a model in centred coordinates, unless they would move a ``restricted`` parameter."""
-    if problem.straight or problem.parameters.origins:
+    if problem.is_linear or problem.parameters.origins:
         return problem
     expressions = [own for block in problem.equation_blocks for own in _expressions(block)]
     found = filter(None, (_origin(part, own) for own in expressions for part in own.parts()))

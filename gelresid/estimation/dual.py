@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.carriers import Carrier, CressieRead, Terms
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -41,13 +41,17 @@ class Weights:
     """
 
     def __init__(
-        self, units: Evaluated, counts: FloatArray | None, carrier: Carrier, multipliers: FloatArray
+        self,
+        units: MomentValues,
+        counts: FloatArray | None,
+        carrier: Carrier,
+        multipliers: FloatArray,
     ) -> None:
         self.units, self.counts, self.carrier = units, counts, carrier
         self.multipliers = multipliers
         self._kept: tuple[FloatArray, FloatArray] | None = None
 
-    def evaluate(self, rows: slice, block: Evaluated) -> tuple[FloatArray, ...]:
+    def evaluate(self, rows: slice, block: MomentValues) -> tuple[FloatArray, ...]:
         """Give the carrier's arguments, the sum of its values and its two weights in one block."""
         v = block.project(self.multipliers)
         if self.counts is None:
@@ -61,7 +65,7 @@ class Weights:
             self._kept = first, second
         return v, value, first, second
 
-    def of(self, rows: slice, block: Evaluated) -> tuple[FloatArray, ...]:
+    def of(self, rows: slice, block: MomentValues) -> tuple[FloatArray, ...]:
         """Give the two weights in one block."""
         return self._kept or self.evaluate(rows, block)[2:]
 

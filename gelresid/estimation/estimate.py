@@ -6,15 +6,22 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.data.serial import Smoothing, choose_bandwidth
-from gelresid.estimation import conditioning, coordinates, identification, pilot, starts, surface
-from gelresid.estimation.findings import Finding
+from gelresid.estimation import (
+    conditioning,
+    coordinates,
+    identification,
+    nonlinear_constraints,
+    pilot,
+    starts,
+)
+from gelresid.estimation.constraints import Constraints, read_constraints
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.further_starts import RandomStarts
 from gelresid.estimation.method import Method
 from gelresid.estimation.multistart import SearchResult, search
+from gelresid.estimation.notes import Note
 from gelresid.estimation.objectives import Objective, make_objective
 from gelresid.estimation.refit import first_steps
-from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.rescaling import with_fixed_scale
 from gelresid.estimation.runs import STALLED, Runs
 from gelresid.estimation.verification import conclude, outside_hull
@@ -47,11 +54,11 @@ class Prepared:
     problem: Problem
     written: Problem
     starts: list[FloatArray]
-    findings: list[Finding]
+    findings: list[Note]
 
 
 def _by_kind(
-    problem: Problem, region: Region, given: dict[int, float]
+    problem: Problem, region: Constraints, given: dict[int, float]
 ) -> tuple[Problem, dict[int, float]]:
     """Check the moments' number, and let a kind of model that needs to find its own start."""
     identification.require_each_equation(problem, region)
@@ -60,16 +67,16 @@ def _by_kind(
 
 
 def _started(
-    problem: Problem, region: Region, given: dict[int, float], smoothing: Smoothing | None
+    problem: Problem, region: Constraints, given: dict[int, float], smoothing: Smoothing | None
 ) -> Prepared:
     # Under nonlinear equations, identification is judged at the solution.
-    if not region.curves:
+    if not region.nonlinear:
         identification.require_relevant(problem, region)
     candidates = starts.first_starts(problem, region, given)
     for start in candidates:
         identification.require_imperfect_fit(problem, start)
-    surface.require_solvable(problem, region, candidates)
-    if not region.curves:
+    nonlinear_constraints.require_solvable(problem, region, candidates)
+    if not region.nonlinear:
         candidates = with_fixed_scale(problem, region, candidates)
     conditioned, findings = conditioning.condition(problem, candidates[0])
     _require_enough_moments(conditioned, region)
@@ -79,7 +86,7 @@ def _started(
 
 
 def prepare(
-    problem: Problem, region: Region, given: dict[int, float], smoothing: Smoothing | None
+    problem: Problem, region: Constraints, given: dict[int, float], smoothing: Smoothing | None
 ) -> Prepared:
     """Take all the steps of a fit that come before its search."""
     problem, given = _by_kind(problem, region, given)
@@ -90,11 +97,11 @@ def prepare(
 def estimate(
     problem: Problem,
     method: Method,
-    region: Region,
+    region: Constraints,
     given: dict[int, float],
     smoothing: Smoothing | None = None,
     random: RandomStarts | None = None,
-) -> tuple[Fit, list[Finding]]:
+) -> tuple[Fit, list[Note]]:
     """Fit from the ``given`` starts, and list what the user must be warned of."""
     problem, given = _by_kind(coordinates.centred(problem, region.restricted), region, given)
     if method.cov_type not in ("robust", "implied"):
@@ -118,18 +125,18 @@ def estimate(
 def _require_distinct(problem: Problem, given: dict[int, float]) -> None:
     """Refuse a system whose residuals add up to zero, as they do before any restriction."""
     if problem.equations:
-        start = starts.first_starts(problem, read_region(problem.parameters), given)[-1]
+        start = starts.first_starts(problem, read_constraints(problem.parameters), given)[-1]
         identification.require_distinct(problem, start)
 
 
 def _solve(
     problem: Problem,
     method: Method,
-    region: Region,
+    region: Constraints,
     given: dict[int, float],
     smoothing: Smoothing | None,
     random: RandomStarts | None,
-) -> tuple[Fit, list[Finding]]:
+) -> tuple[Fit, list[Note]]:
     """Search for the estimate; a root is the same whatever the clusters, so the rows find it."""
     sampling = problem.sampling
     if sampling.clustered and region.n_free == len(problem.names):
@@ -146,10 +153,10 @@ def _solve(
 def _estimate(
     prepared: Prepared,
     method: Method,
-    region: Region,
+    region: Constraints,
     given: dict[int, float],
     random: RandomStarts | None,
-) -> tuple[Fit, list[Finding]]:
+) -> tuple[Fit, list[Note]]:
     problem, written, candidates = prepared.problem, prepared.written, prepared.starts
     first_step, two_stage = None, False
     if method.family == "gmm":
@@ -168,8 +175,8 @@ def _estimate(
     signs[list(given)] = list(given.values())
     fit, found = conclude(result, objective, region, method, (candidates[-1], signs))
     findings = prepared.findings + found
-    if method.family == "gmm" and fit.balanced:
-        findings.append(Finding(_GMM_HAS_UNITS, IdentificationWarning))
+    if method.family == "gmm" and fit.orthogonalised:
+        findings.append(Note(_GMM_HAS_UNITS, IdentificationWarning))
     notes = tuple(
         finding.message for finding in findings if finding.message != fit.convergence.message
     )
@@ -186,7 +193,7 @@ def _drifted_end(result: SearchResult, problem: Problem) -> FloatArray | None:
     return params if conditioning.has_drifted(problem, omega) else None
 
 
-def _require_enough_moments(problem: Problem, region: Region) -> None:
+def _require_enough_moments(problem: Problem, region: Constraints) -> None:
     if region.n_free > len(problem.names):
         free = [n for i, n in enumerate(problem.parameters.names) if i not in region.fixed]
         raise IdentificationError(
@@ -198,12 +205,12 @@ def _require_enough_moments(problem: Problem, region: Region) -> None:
 
 
 def _smoothed(
-    problem: Problem, region: Region, given: dict[int, float], smoothing: Smoothing
+    problem: Problem, region: Constraints, given: dict[int, float], smoothing: Smoothing
 ) -> Problem:
     """Smooth the moments, with a bandwidth that restrictions on the fit do not affect."""
     if smoothing.automatic:
         if len(problem.names) >= len(problem.parameters.names):
-            region = read_region(problem.parameters)
+            region = read_constraints(problem.parameters)
         candidates = starts.first_starts(problem, region, given)
         params = first_step_of(problem, region, candidates)[0]
         smoothing = choose_bandwidth(smoothing.kernel, problem.units(params).values)
@@ -211,7 +218,7 @@ def _smoothed(
 
 
 def first_step_of(
-    problem: Problem, region: Region, candidates: list[FloatArray]
+    problem: Problem, region: Constraints, candidates: list[FloatArray]
 ) -> tuple[FloatArray, bool]:
     """Give two-step GMM's first step, and say whether it is two-stage least squares."""
     runs, two_stage = first_steps(Samples(problem), region, candidates)
@@ -226,7 +233,7 @@ def first_step_of(
 
 def _search(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     candidates: list[FloatArray],
     method: Method,
     random: RandomStarts | None,
@@ -238,7 +245,7 @@ def _search(
 
 
 def _explain_failure(
-    problem: Problem, region: Region, candidates: list[FloatArray], best: Runs
+    problem: Problem, region: Constraints, candidates: list[FloatArray], best: Runs
 ) -> None:
     """Raise the error that accounts for a search without a minimum, if any does."""
     suspects = [candidates[-1 if problem.instrumental else 0]]
@@ -246,7 +253,7 @@ def _explain_failure(
         identification.require_imperfect_fit(problem, run.params)
         suspects.append(run.params)
     suspects += [best.params] * bool(best.feasible)
-    for params in suspects[: None if problem.straight else 2]:
+    for params in suspects[: None if problem.is_linear else 2]:
         omega = problem.units(params).cross(problem.sampling.frequencies)
         conditioning.require_full_rank(problem, omega)
     if not best.feasible:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gelresid.estimation.carriers import CUE, EL
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.minimise import minimise
 from gelresid.estimation.objectives import GELObjective, Objective
-from gelresid.estimation.region import Region
-from gelresid.moments.evaluated import Evaluated, Mapped
 from gelresid.moments.samples import Samples
+from gelresid.moments.values import Mapped, MomentValues
 from gelresid.numerics.arrays import FloatArray, IntArray
 
 _SHARES = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -42,7 +42,7 @@ class _ReflectedEL(GELObjective):
         super().__init__(samples, EL)
         self.share = share
 
-    def units(self, params: FloatArray, owners: Any = 0) -> tuple[Evaluated, FloatArray | None]:
+    def units(self, params: FloatArray, owners: Any = 0) -> tuple[MomentValues, FloatArray | None]:
         units, counts = super().units(params, owners)
         doubled = None if counts is None else np.concatenate([counts, counts], axis=-1)
         return Mapped(units, _Reflection(2 * units.size, self.share)), doubled
@@ -54,7 +54,7 @@ def _relaxations(samples: Samples) -> Iterator[Objective]:
 
 
 def enter_hull(
-    objective: Objective, region: Region, starts: FloatArray, owners: IntArray
+    objective: Objective, region: Constraints, starts: FloatArray, owners: IntArray
 ) -> FloatArray:
     """Minimise criteria that are always finite, and ever more like EL, until each is feasible."""
     found, rows, starts = starts.copy(), np.arange(len(starts)), starts.copy()

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from gelresid.data.sampling import Sampling
-from gelresid.estimation import asymptotics, coordinates, many, normalisation
+from gelresid.estimation import asymptotics, coordinates, many_moments, scale_dependence
 from gelresid.estimation.asymptotics import Asymptotics
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.dual import Derivatives, Weights
 from gelresid.estimation.flatness import is_flat
 from gelresid.estimation.method import Method
 from gelresid.estimation.minimise import minimise_one
+from gelresid.estimation.nonlinear_constraints import lagrangian_hessian
 from gelresid.estimation.objectives import (
     GELObjective,
     GMMObjective,
@@ -22,13 +24,11 @@ from gelresid.estimation.objectives import (
     make_objective,
 )
 from gelresid.estimation.quantile_variance import QuantileVariance, quantile_variance
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
-from gelresid.estimation.surface import lagrangian_hessian
 from gelresid.exceptions import ConvergenceError, UnsupportedError
 from gelresid.expressions.expression import Expression
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -120,7 +120,7 @@ class Fit:
 
     problem: Problem
     method: Method
-    region: Region
+    region: Constraints
     params: FloatArray
     estimates: FloatArray
     multipliers: FloatArray
@@ -146,7 +146,7 @@ class Fit:
         return len(self.problem.names) - self.region.n_free
 
     @property
-    def inflation(self) -> float:
+    def hac_factor(self) -> float:
         """Give the factor by which variances allow for a long-run variance from few windows.
 
         It is the variance of a t statistic whose weight matrix has that many degrees of freedom.
@@ -206,7 +206,7 @@ class Fit:
 
     def statistic(self, value: float) -> float:
         """Put a value of the criterion on the chi-squared scale."""
-        return 2 * max(value, 0.0) / self.sampling.overlap
+        return 2 * max(value, 0.0) / self.sampling.lr_scale
 
     def require_converged(self, wanted: str) -> None:
         """Refuse to build on a fit that is not verified."""
@@ -269,7 +269,7 @@ class Fit:
     @cached_property
     def run(self) -> Runs:
         """Give the estimate as the end of a run, with the criterion's derivatives."""
-        setting = (self.objective, self.region.straight, self.params, 0, 1.0)
+        setting = (self.objective, self.region.linear_part, self.params, 0, 1.0)
         run = minimise_one(*setting, self.point.multipliers)
         assert run is not None
         return run
@@ -279,12 +279,12 @@ class Fit:
         """Give the criterion's derivatives, with the curvature that nonlinear constraints add."""
         with np.errstate(all="ignore"):
             own = self.point.derivatives
-            if not self.region.curves:
+            if not self.region.nonlinear:
                 return own
             return replace(own, hessian=lagrangian_hessian(self.region, self.run))
 
     @cached_property
-    def units(self) -> Evaluated:
+    def units(self) -> MomentValues:
         """Give the moments of the units at the estimate."""
         return self.problem.units(self.params)
 
@@ -338,16 +338,16 @@ class Fit:
         return beside if usable else self
 
     @cached_property
-    def has_units(self) -> bool:
+    def is_scale_dependent(self) -> bool:
         """Tell whether other units of the data multiply the moments by a function of parameters."""
-        return self.convergence.converged and normalisation.depends_on_units(
+        return self.convergence.converged and scale_dependence.depends_on_units(
             self.problem, self.region.at(self.params), self.params, self.directions
         )
 
     @cached_property
-    def balanced(self) -> bool:
+    def orthogonalised(self) -> bool:
         """Tell whether the Jacobian needs balanced weights to be free of the data's units."""
-        return len(self.problem.names) != self.directions.shape[1] and self.has_units
+        return len(self.problem.names) != self.directions.shape[1] and self.is_scale_dependent
 
     @cached_property
     def quantile_variance(self) -> QuantileVariance | None:
@@ -355,14 +355,14 @@ class Fit:
         return quantile_variance(self.problem, self.params)
 
     @property
-    def _smoother(self) -> Evaluated | None:
+    def _smoother(self) -> MomentValues | None:
         return None if self.quantile_variance is None else self.quantile_variance.units
 
     @cached_property
     def plain(self) -> Asymptotics:
         """Give the matrices from plain sample averages."""
         terms = asymptotics.average(
-            self.units, self.plain_probs, self.directions, None, self.balanced, self._smoother
+            self.units, self.plain_probs, self.directions, None, self.orthogonalised, self._smoother
         )
         return replace(terms, singular=self.singular)
 
@@ -373,7 +373,12 @@ class Fit:
             return self.plain
         probs = shrink_probabilities(self.unit_probs, self.plain_probs)
         return asymptotics.average(
-            self.units, probs, self.directions, self.plain_probs, self.balanced, self._smoother
+            self.units,
+            probs,
+            self.directions,
+            self.plain_probs,
+            self.orthogonalised,
+            self._smoother,
         )
 
     @cached_property
@@ -385,9 +390,9 @@ class Fit:
         # At a root all these kinds of covariance are the plain one.
         kind = "robust" if self.singular else self.method.cov_type
         if kind == "misspecified":
-            inner = self._sandwich() * self.sampling.overlap
+            inner = self._sandwich() * self.sampling.lr_scale
         elif kind == "many":
-            inner = self._for_many_moments() * self.sampling.overlap
+            inner = self._for_many_moments() * self.sampling.lr_scale
         else:
             inner = self.regular.chosen.sigma / self.sampling.effective_size
         if self.quantile_variance is not None:
@@ -397,7 +402,7 @@ class Fit:
                 exchange = influence @ self.units.jacobian(self.plain_probs)
                 inner = exchange @ inner @ exchange.T
             inner = inner + influence @ self.quantile_variance.shortfall @ influence.T
-        covariance = basis @ inner @ basis.T * self.inflation
+        covariance = basis @ inner @ basis.T * self.hac_factor
         if self.jackknife is not None:
             covariance = self.jackknife.copy()
         for positions, value in ((list(self.region.fixed), 0.0), (list(self.held), np.nan)):
@@ -406,9 +411,9 @@ class Fit:
 
     def _for_many_moments(self) -> FloatArray:
         if not isinstance(self.objective, GMMObjective) or self.first_step is None:
-            return many.newey_windmeijer(self.point, self.derivatives, self.directions)
+            return many_moments.newey_windmeijer(self.point, self.derivatives, self.directions)
         first = (self.first_step, self.two_stage)
-        return many.windmeijer(
+        return many_moments.windmeijer(
             self.objective, (self.point, self.derivatives), *first, self.directions
         )
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.dual import Derivatives
 from gelresid.estimation.minimise import minimise_one
 from gelresid.estimation.objectives import Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import GELError
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 
 
-def nonlinear_parameters(problem: Problem, region: Region) -> list[int]:
+def nonlinear_parameters(problem: Problem, region: Constraints) -> list[int]:
     """List the free parameters that may enter nonlinearly."""
     named = range(problem.parameters.n_design, len(problem.parameters.names))
     return [i for i in named if i not in problem.linear and region.directions[i].any()]
@@ -27,7 +27,7 @@ def is_flat(derivatives: Derivatives | Runs, share: float = 1e-7) -> Any:
     return information.diagonal(axis1=-2, axis2=-1) <= share * hessian.diagonal(axis1=-2, axis2=-1)
 
 
-def flat_parameters(run: Runs, problem: Problem, region: Region) -> list[int]:
+def flat_parameters(run: Runs, problem: Problem, region: Constraints) -> list[int]:
     """List the parameters that have no first-order effect on the moments at a run's end."""
     return [i for i in nonlinear_parameters(problem, region.at(run.params)) if is_flat(run)[i]]
 
@@ -43,7 +43,9 @@ def same_moments(problem: Problem, points: Sequence[FloatArray], tolerance: floa
     return bool(np.linalg.norm(here - there) <= tolerance * np.linalg.norm(here))
 
 
-def choose_equivalent(run: Runs, objective: Objective, region: Region, start: FloatArray) -> Runs:
+def choose_equivalent(
+    run: Runs, objective: Objective, region: Constraints, start: FloatArray
+) -> Runs:
     """Among equivalent minima prefer an exact zero, and otherwise the sign of the start."""
     problem = objective.samples.single(run.owners)
     params, flat = run.params, flat_parameters(run, problem, region)
@@ -55,7 +57,7 @@ def choose_equivalent(run: Runs, objective: Objective, region: Region, start: Fl
             inside = np.allclose(region.enter(moved), moved, rtol=1e-9, atol=0)
             if (
                 inside
-                and region.meets_curves(moved)
+                and region.meets_nonlinear(moved)
                 and same_moments(problem, [params, moved], 1e-9)
             ):
                 params = moved
@@ -71,7 +73,7 @@ def choose_equivalent(run: Runs, objective: Objective, region: Region, start: Fl
 
 
 @np.errstate(all="ignore")
-def is_true_minimum(run: Runs, objective: Objective, region: Region) -> bool:
+def is_true_minimum(run: Runs, objective: Objective, region: Constraints) -> bool:
     """Check that the criterion rises on both sides of a flat parameter, not just levels off."""
     for position in flat_parameters(run, objective.problem, region):
         for side in (0.01, -0.01):

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gelresid import checks, limits
-from gelresid.estimation import surface
+from gelresid.estimation import nonlinear_constraints
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.linear_parameters import separate, solve_linear, solve_linear_each
 from gelresid.estimation.objectives import Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import SAME_MINIMUM, Runs
 from gelresid.exceptions import GELError, InputError
 from gelresid.moments.problem import Problem
@@ -59,18 +59,20 @@ def gathered(starts: Iterator[FloatArray], owner: int, size: int) -> Starts:
     return np.reshape(found, (-1, size)), np.full(len(found), owner)
 
 
-def _frames(region: Region, runs: Runs) -> FloatArray:
+def _frames(region: Constraints, runs: Runs) -> FloatArray:
     """Give for each run uncorrelated moves of one standard error, the longest first."""
     frames = np.full((*runs.params.shape, region.n_free), np.nan)
     rows, metrics = np.flatnonzero(np.isfinite(runs.metric.sum(axis=(1, 2)))), runs.metric
-    if not region.curves:
-        frames[rows] = surface.unit_moves(metrics[rows], region.directions)
-    for row in rows if region.curves else ():
-        frames[row] = surface.unit_moves(metrics[row], region.at(runs.params[row]).directions)
+    if not region.nonlinear:
+        frames[rows] = nonlinear_constraints.unit_moves(metrics[rows], region.directions)
+    for row in rows if region.nonlinear else ():
+        frames[row] = nonlinear_constraints.unit_moves(
+            metrics[row], region.at(runs.params[row]).directions
+        )
     return frames
 
 
-def _entered(region: Region, starts: Starts) -> Starts:
+def _entered(region: Constraints, starts: Starts) -> Starts:
     """Drop the starts that are not finite, and make the rest meet the linear restrictions."""
     finite = np.isfinite(starts[0]).all(axis=1)
     params = starts[0][finite]
@@ -79,7 +81,7 @@ def _entered(region: Region, starts: Starts) -> Starts:
     return params, starts[1][finite]
 
 
-def _solved(objective: Objective, region: Region, starts: Starts) -> Starts:
+def _solved(objective: Objective, region: Constraints, starts: Starts) -> Starts:
     """Do the same, and then solve for the linear parameters."""
     params, owners = _entered(region, starts)
     if len(params):
@@ -95,7 +97,7 @@ def _around(centres: Runs, moves: FloatArray, radii: Sequence[float]) -> Starts:
     return starts.reshape(-1, starts.shape[-1]), owners.ravel()
 
 
-def scattered(objective: Objective, region: Region, centres: Runs, dense: bool) -> Starts:
+def scattered(objective: Objective, region: Constraints, centres: Runs, dense: bool) -> Starts:
     """Move some standard errors in each nonlinear parameter, and along the least certain axes.
 
     A linear model's ``dense`` starts also lie nearer, and between the first two axes.
@@ -113,14 +115,14 @@ def scattered(objective: Objective, region: Region, centres: Runs, dense: bool) 
     return joined([own, _entered(region, _around(centres, axes, _RADII[:1]))])
 
 
-def rescaled(objective: Objective, region: Region, natural: Starts) -> Starts:
+def rescaled(objective: Objective, region: Constraints, natural: Starts) -> Starts:
     """Try other orders of magnitude for the parameters that enter nonlinearly."""
     starts = np.concatenate([factor * natural[0] for factor in _FACTORS])
     return _solved(objective, region, (starts, np.tile(natural[1], len(_FACTORS))))
 
 
 def reweighted(
-    problem: Problem, region: Region, start: FloatArray, rng: np.random.Generator
+    problem: Problem, region: Constraints, start: FloatArray, rng: np.random.Generator
 ) -> Iterator[FloatArray]:
     """Estimate the linear parameters again and again, with uneven random weights on the rows."""
     while problem.linear:
@@ -130,22 +132,26 @@ def reweighted(
 
 
 def on_branches(
-    problem: Problem, region: Region, run: Runs, natural: FloatArray
+    problem: Problem, region: Constraints, run: Runs, natural: FloatArray
 ) -> Iterator[FloatArray]:
     """Give points that meet nonlinear constraints, from all around the minimum without them.
 
-    An equation such as ``a*b = 0`` has several branches, and a criterion may have a minimum on each.
+    An equation such as ``a*b = 0`` has several branches, and there may be a minimum on each.
     """
     seen = []
     if run.feasible and np.isfinite(metric := run.metric).all():
-        frame = surface.unit_moves(metric, region.straight.directions)
+        frame = nonlinear_constraints.unit_moves(metric, region.linear_part.directions)
         slopes = run.gradient @ frame / run.scale
         centre, radius = run.params - frame @ slopes, 1.0 + float(np.linalg.norm(slopes))
         seen.append(run.params)
     else:
-        centre, radius, metric = natural, 3.0, surface.metric_at(problem, region, natural)
-    for origin in surface.origins(region, centre, metric, radius):
-        start = surface.land(region, origin, metric)
+        centre, radius, metric = (
+            natural,
+            3.0,
+            nonlinear_constraints.metric_at(problem, region, natural),
+        )
+    for origin in nonlinear_constraints.origins(region, centre, metric, radius):
+        start = nonlinear_constraints.project(region, origin, metric)
         gaps = () if start is None else (start - old for old in seen)
         if start is not None and all(gap @ metric @ gap > SAME_MINIMUM**2 for gap in gaps):
             seen.append(start)
@@ -153,7 +159,7 @@ def on_branches(
 
 
 def at_random(
-    objective: Objective, region: Region, centre: Runs, count: int, rng: np.random.Generator
+    objective: Objective, region: Constraints, centre: Runs, count: int, rng: np.random.Generator
 ) -> Starts:
     """Draw starts in any direction from a batch of one run, with the estimates' correlations.
 
@@ -179,7 +185,7 @@ def at_random(
     return starts, owners
 
 
-def opposite(objective: Objective, region: Region, run: Runs) -> Iterator[FloatArray]:
+def opposite(objective: Objective, region: Constraints, run: Runs) -> Iterator[FloatArray]:
     """Give a start on the other side of infinity, for a linear model's run that went far out.
 
     Rescaling the residual changes no GEL criterion, so the two ends of any line of coefficients
@@ -197,8 +203,8 @@ def joined(parts: Sequence[Starts]) -> Starts:
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def standard_errors(region: Region, runs: Runs) -> FloatArray:
+def standard_errors(region: Constraints, runs: Runs) -> FloatArray:
     """Give each parameter's standard error from the Hessians at some minima."""
-    free = region.straight.directions
+    free = region.linear_part.directions
     variances = ((free @ linalg.invert(free.T @ runs.hessian @ free)) * free).sum(axis=-1)
     return np.sqrt(np.abs(variances) * runs.scale[:, None])

@@ -4,10 +4,10 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.carriers import CUE
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.flatness import flat_parameters
 from gelresid.estimation.minimise import minimise_one
 from gelresid.estimation.objectives import GELObjective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import DataError, IdentificationError
 from gelresid.moments.blocks import Instrumented
@@ -16,9 +16,9 @@ from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
 
-def require_relevant(problem: Problem, region: Region) -> None:
+def require_relevant(problem: Problem, region: Constraints) -> None:
     """Refuse a linear model in which some regressors are uncorrelated with every instrument."""
-    if not problem.affine or not region.n_free:
+    if not problem.is_linear_iv or not region.n_free:
         return
     block, weights = problem.parts[0], problem.sampling.base_probs
     assert isinstance(block, Instrumented)
@@ -33,13 +33,13 @@ def require_relevant(problem: Problem, region: Region) -> None:
         raise unidentified(problem, directions @ (vectors[-1] / scale), own + (own == 0))
 
 
-def require_each_equation(problem: Problem, region: Region) -> None:
+def require_each_equation(problem: Problem, region: Constraints) -> None:
     """Refuse a system in which an equation has more parameters of its own than instruments."""
     for name, blocks in problem.equations.items():
         others = [b.positions for b in problem.parts if not any(b is mine for mine in blocks)]
         own, width = blocks[0].positions.difference(*others), sum(b.width for b in blocks)
         held = [i for i in range(len(problem.parameters.names)) if i not in own]
-        count = region.straight.directions_holding(held).shape[1] - len(region.curves)
+        count = region.linear_part.directions_holding(held).shape[1] - len(region.nonlinear)
         if count > width:
             raise IdentificationError(
                 f"The equation {name!r} is not identified: it has "
@@ -90,7 +90,7 @@ def unidentified(problem: Problem, direction: FloatArray, scale: FloatArray) -> 
         f"{'it changes' if len(names) == 1 else 'these change together'}. Use instruments that are "
         "correlated with each regressor, or hold a parameter with fit(fixed=...)."
         + " If the model is identified, try other starting values."
-        * (not problem.affine)
+        * (not problem.is_linear_iv)
     )
 
 
@@ -100,9 +100,9 @@ def _singular(run: Runs, directions: FloatArray) -> FloatArray | None:
     return None if vector is None else directions @ (vector / linalg.unit_diagonal(information)[1])
 
 
-def require_identified(run: Runs, problem: Problem, region: Region, start: FloatArray) -> bool:
+def require_identified(run: Runs, problem: Problem, region: Constraints, start: FloatArray) -> bool:
     """Refuse a model whose Jacobian lacks rank everywhere; say whether it has it at this run."""
-    if problem.affine or not region.n_free:
+    if problem.is_linear_iv or not region.n_free:
         return True
     tangent = region.at(run.params)
     held = flat_parameters(run, problem, region) if run.converged else []

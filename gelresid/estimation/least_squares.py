@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from scipy import optimize
 
-from gelresid.estimation.region import Region
+from gelresid.estimation.constraints import Constraints
 from gelresid.expressions.expression import Expression
 from gelresid.moments.blocks import ExtraMoment, positions_of
 from gelresid.moments.gradient import Gradient
@@ -15,12 +15,12 @@ from gelresid.numerics.arrays import FloatArray
 
 def _minimised(
     weighted: list[tuple[Expression, FloatArray]],
-    region: Region,
+    region: Constraints,
     origin: FloatArray,
     moving: Collection[int],
 ) -> FloatArray:
     """Minimise the sum of squares of some residuals, each times the roots of its rows' weights."""
-    free = region.straight.directions_holding([i for i in range(len(origin)) if i not in moving])
+    free = region.linear_part.directions_holding([i for i in range(len(origin)) if i not in moving])
 
     def residuals(move: FloatArray) -> FloatArray:
         return np.hstack([roots * own.values(origin + free @ move) for own, roots in weighted])
@@ -39,7 +39,7 @@ def _minimised(
 
 
 def least_squares_start(
-    problem: Problem, region: Region, given: dict[int, float]
+    problem: Problem, region: Constraints, given: dict[int, float]
 ) -> dict[int, float]:
     """Minimise the sum of squares in the right sides' parameters, which no flat point can fool.
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.notes import Note
 from gelresid.exceptions import DataWarning
 from gelresid.expressions.expression import Expression
 from gelresid.moments.blocks import Instrumented, positions_of
@@ -113,7 +113,7 @@ def _is_treatment(fit: Fit, position: int) -> bool:
     return count < min(_FEWEST, sampling.n_units)
 
 
-def describe_few_clusters(fit: Fit) -> list[Finding]:
+def describe_few_clusters(fit: Fit) -> list[Note]:
     """Name the coefficients that rest on a handful of clusters.
 
     That is a warning if few are treated, and a note if there are few or they hold far values.
@@ -138,7 +138,7 @@ def describe_few_clusters(fit: Fit) -> list[Finding]:
         f"often. {' '.join(advice)}"
     )
     treated = any(_is_treatment(fit, i) for i in np.flatnonzero(counts < _FEWEST).tolist())
-    return [Finding(message, DataWarning if treated else None)]
+    return [Note(message, DataWarning if treated else None)]
 
 
 def describe_few_rows(fit: Fit) -> str | None:

@@ -4,14 +4,14 @@ from collections.abc import Collection
 
 import numpy as np
 
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.objectives import summed
-from gelresid.estimation.region import Region
 from gelresid.exceptions import GELError
 from gelresid.moments.blocks import Instrumented, Positions
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.samples import Samples
 from gelresid.moments.stages import Stage
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 
@@ -32,13 +32,13 @@ def linearise(stage: Stage, params: FloatArray, probs: FloatArray) -> FloatArray
 
 
 def least_squares(
-    terms: FloatArray, region: Region, params: FloatArray, held: list[int]
+    terms: FloatArray, region: Constraints, params: FloatArray, held: list[int]
 ) -> FloatArray:
     """Minimise linearised moments, resting on each bound that the minimum would cross."""
     jacobian, total = terms[:, :-1], terms[:, -1]
     crossed: list[int] = []
     while True:
-        narrowed = region.straight.on_bounds(crossed)
+        narrowed = region.linear_part.on_bounds(crossed)
         origin = narrowed.project(params)
         directions = narrowed.directions_holding(held)
         slopes = jacobian @ directions
@@ -52,7 +52,11 @@ def least_squares(
 
 
 def solve_stage(
-    problem: Problem, stage: Stage, region: Region, params: FloatArray, held: Collection[int] = ()
+    problem: Problem,
+    stage: Stage,
+    region: Constraints,
+    params: FloatArray,
+    held: Collection[int] = (),
 ) -> FloatArray:
     """Find a stage's linear parameters, leaving all others."""
     if not (moving := sorted(stage.linear.difference(held))):
@@ -79,7 +83,7 @@ def solve_stage(
 
 
 def solve_linear(
-    problem: Problem, region: Region, params: FloatArray, held: Collection[int] = ()
+    problem: Problem, region: Constraints, params: FloatArray, held: Collection[int] = ()
 ) -> FloatArray:
     """Find each stage's linear parameters by least squares, leaving the other parameters."""
     params = region.enter(params)
@@ -88,7 +92,9 @@ def solve_linear(
     return params
 
 
-def separate(problem: Problem, region: Region, params: FloatArray) -> tuple[list[int], list[int]]:
+def separate(
+    problem: Problem, region: Constraints, params: FloatArray
+) -> tuple[list[int], list[int]]:
     """List the free nonlinear parameters of the blocks that have linear ones too, and the latter.
 
     Both lists are empty if the model is not separable in this way.
@@ -113,7 +119,7 @@ def _linear_moments(problem: Problem, moving: Positions) -> BoolArray:
 
 def solve_linear_each(
     samples: Samples,
-    region: Region,
+    region: Constraints,
     params: FloatArray,
     owners: IntArray,
     linear: Collection[int] | None = None,
@@ -125,13 +131,13 @@ def solve_linear_each(
     """
     problem = samples.problem
     moving = problem.linear if linear is None else linear
-    free = region.straight.directions_holding(
+    free = region.linear_part.directions_holding(
         [i for i in range(params.shape[1]) if i not in moving]
     )
 
     rows = _linear_moments(problem, frozenset(moving))
 
-    def terms(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, ...]:
+    def terms(units: MomentValues, counts: FloatArray) -> tuple[FloatArray, ...]:
         slopes, total = units.jacobian(counts) @ free, units.total(counts)
         if problem.instrumental:
             return slopes, total

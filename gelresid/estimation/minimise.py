@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.estimation import surface
+from gelresid.estimation import nonlinear_constraints
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.dual import EXACT
 from gelresid.estimation.linear_parameters import separate, solve_linear_each
 from gelresid.estimation.newton_step import set_steps, stepped_within
 from gelresid.estimation.objectives import Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import CONVERGED, INFEASIBLE, STALLED, UNFINISHED, Runs
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
@@ -56,7 +56,7 @@ _Evaluate = Callable[[Runs, FloatArray, Any, Any], Runs]
 
 
 def _line_step(
-    evaluate: _Evaluate, region: Region, here: Runs, cut: Any, staying: Any, wanted: float
+    evaluate: _Evaluate, region: Constraints, here: Runs, cut: Any, staying: Any, wanted: float
 ) -> tuple[Runs, Any]:
     """Try a ``cut`` share of each step, and mark where Armijo's rule accepts it.
 
@@ -80,13 +80,13 @@ def _line_step(
 
 
 def _newton(
-    evaluate: _Evaluate, region: Region, here: Runs, limits: _Limits, held: Sequence[int] = ()
+    evaluate: _Evaluate, region: Constraints, here: Runs, limits: _Limits, held: Sequence[int] = ()
 ) -> Runs:
     """Continue feasible runs until each stops, with some parameters ``held``."""
     ends, rows = here[np.arange(len(here))] if here.value.ndim else here, np.arange(len(here))
     wanted, free = (
         max(limits.tol**2, EXACT),
-        None if region.curves else region.directions_holding(held),
+        None if region.nonlinear else region.directions_holding(held),
     )
     cut = 1.0 + 0.0 * here.error
     previous = np.inf * cut
@@ -104,9 +104,8 @@ def _newton(
             ends[rows[done]] = here[done]
             if done.all():
                 break
-            rows, here, cut, previous, staying = (
-                x[~done] for x in (rows, here, cut, previous, staying)
-            )
+            here = here[left := ~done]
+            rows, cut, previous, staying = rows[left], cut[left], previous[left], staying[left]
         trial, accepted = _line_step(evaluate, region, here, cut, staying, wanted)
         previous = choose(accepted & (trial.iterations > here.iterations), here.distance, previous)
         cut = choose(~accepted, cut * _BACKTRACK, 1.0)
@@ -119,7 +118,7 @@ def _newton(
 
 
 def _continued(
-    evaluate: _Evaluate, region: Region, runs: Runs, limits: _Limits, held: Sequence[int] = ()
+    evaluate: _Evaluate, region: Constraints, runs: Runs, limits: _Limits, held: Sequence[int] = ()
 ) -> Runs:
     """Apply Newton's method to the unfinished ones of some runs."""
     if every(unfinished := runs.status == UNFINISHED):
@@ -138,7 +137,7 @@ def _evaluate(
 
 def _evaluate_concentrated(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     split: tuple[list[int], list[int]],
     here: Runs,
     params: FloatArray,
@@ -146,7 +145,7 @@ def _evaluate_concentrated(
 ) -> Runs:
     """Minimise a batch over all but the first parameters of a ``split``, and give it its metric."""
     (outer, linear), owners = split, here.owners
-    free = region.straight.directions_holding(outer)
+    free = region.linear_part.directions_holding(outer)
     # A parameter that follows a power of the units changes geometrically.
     growth = np.exp(np.clip(np.nan_to_num(params / here.params - 1), -50, 50))
     unbound = ~region.parameters.basis[region.restricted].any(axis=0) & free.any(axis=1)
@@ -163,7 +162,7 @@ def _evaluate_concentrated(
     return inner
 
 
-def _concentrate(objective: Objective, region: Region, runs: Runs, maxiter: int) -> None:
+def _concentrate(objective: Objective, region: Constraints, runs: Runs, maxiter: int) -> None:
     """Take a batch's slow runs near their minima by variable projection, if the model allows it."""
     rows = np.flatnonzero((runs.status == UNFINISHED) | (runs.status == STALLED))
     if not len(rows) or not any(split := separate(objective.problem, region, runs.params[rows[0]])):
@@ -182,7 +181,7 @@ def _concentrate(objective: Objective, region: Region, runs: Runs, maxiter: int)
 @np.errstate(all="ignore")
 def minimise(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     starts: FloatArray,
     owners: IntArray,
     maxiter: int,
@@ -196,11 +195,14 @@ def minimise(
     start whose criterion is above its ``ceiling`` counts as infeasible.
     """
     problem, evaluate = objective.problem, partial(_evaluate, objective)
-    if region.curves:
+    if region.nonlinear:
         pairs = zip(map(objective.samples.single, owners), starts, strict=True)
-        starts = np.reshape([surface.landed(p, region, start) for p, start in pairs], starts.shape)
+        starts = np.reshape(
+            [nonlinear_constraints.projected_start(p, region, start) for p, start in pairs],
+            starts.shape,
+        )
     accuracy = _NEARLY_QUADRATIC * problem.sampling.size if region.n_free and maxiter else EXACT
-    straight = maxiter if problem.straight else min(maxiter, STRAIGHT_STEPS)
+    straight = maxiter if problem.is_linear else min(maxiter, STRAIGHT_STEPS)
     if len(starts) == 1:
         # Without its axis a run's numbers are scalars, which are several times quicker.
         guess = None if guesses is None else np.reshape(guesses, -1)
@@ -217,7 +219,7 @@ def minimise(
 
 def minimise_one(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     start: FloatArray,
     maxiter: int,
     tol: float,

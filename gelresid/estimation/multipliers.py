@@ -15,7 +15,7 @@ import numpy as np
 
 from gelresid.estimation.carriers import Carrier
 from gelresid.estimation.dual import EXACT, DualState, SecondOrder, Weights, at_zero, expand
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.batches import choose, dot, some
@@ -24,7 +24,7 @@ from gelresid.numerics.progress import shown
 _MOST_PASSES, _SHORTEST = 600, 0.5**40
 # A sample of so many units is long, and far from a fit while its decrement is this share of them.
 _LONG, _FAR_FROM_FIT = 10_000, 0.03
-# Its step treats so many units exactly, in so many iterations, and is at most so many times Newton's.
+# Its step treats so many units exactly, in so many iterations, and stretches at most so far.
 _EXACT_UNITS, _SMALL_STEPS, _LONGEST = 1_000, 40, 4.0
 
 
@@ -120,7 +120,7 @@ def _is_maximum(state: DualState, level: Any) -> Any:
 
 
 def maximise_dual(
-    units: Evaluated,
+    units: MomentValues,
     counts: FloatArray | None,
     carrier: Carrier,
     guess: FloatArray,
@@ -178,7 +178,10 @@ def maximise_dual(
 
 
 def solve_multipliers(
-    units: Evaluated, counts: FloatArray | None, carrier: Carrier, guess: FloatArray | None = None
+    units: MomentValues,
+    counts: FloatArray | None,
+    carrier: Carrier,
+    guess: FloatArray | None = None,
 ) -> DualState | None:
     """Maximise in one sample; None means that no probabilities satisfy the moments."""
     inner = maximise_dual(units, counts, carrier, np.zeros(units.width) if guess is None else guess)

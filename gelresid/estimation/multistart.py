@@ -16,6 +16,7 @@ from gelresid.estimation import further_starts as further
 from gelresid.estimation import starts as starting
 from gelresid.estimation.carriers import CUE
 from gelresid.estimation.concentrated_cue import concentrated_cue, endogenous_moves
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.feasibility import enter_hull
 from gelresid.estimation.flatness import is_flat
 from gelresid.estimation.further_starts import RandomStarts, Starts
@@ -23,7 +24,6 @@ from gelresid.estimation.linear_parameters import separate
 from gelresid.estimation.method import Method
 from gelresid.estimation.minimise import STRAIGHT_STEPS, minimise
 from gelresid.estimation.objectives import GELObjective, GMMObjective, Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.moments.problem import Problem
 from gelresid.numerics import batches
@@ -80,22 +80,22 @@ def few_units_per_moment(problem: Problem) -> bool:
     return problem.sampling.effective_size < _FEW_UNITS * len(problem.names)
 
 
-def _is_rejected(value: Any, problem: Problem, region: Region) -> Any:
+def _is_rejected(value: Any, problem: Problem, region: Constraints) -> Any:
     """Mark the criteria that reject the model, and a linear one by a share of the sample."""
     df = len(problem.names) - region.n_free
-    rejected = np.logical_not(starting.plausible(2 * value / problem.sampling.overlap, df))
-    return rejected & (value > 0.01 * problem.sampling.size) if problem.straight else rejected
+    rejected = np.logical_not(starting.plausible(2 * value / problem.sampling.lr_scale, df))
+    return rejected & (value > 0.01 * problem.sampling.size) if problem.is_linear else rejected
 
 
-def doubtful(runs: Runs, objective: Objective, region: Region) -> Any:
+def doubtful(runs: Runs, objective: Objective, region: Constraints) -> Any:
     """Mark the runs that failed, and the minima below which another could well lie."""
     problem = objective.problem
-    if not region.n_free or (problem.straight and isinstance(objective, GMMObjective)):
+    if not region.n_free or (problem.is_linear and isinstance(objective, GMMObjective)):
         return ~runs.converged & bool(region.n_free)
     signs = _is_rejected(runs.value, problem, region) | few_units_per_moment(problem)
     signs |= runs.curvature < SHALLOW
     if (
-        not problem.straight
+        not problem.is_linear
         and isinstance(objective, GELObjective)
         and not objective.carrier.positive
     ):
@@ -107,7 +107,7 @@ def doubtful(runs: Runs, objective: Objective, region: Region) -> Any:
 
 def local_search(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     starts: Starts,
     method: Method,
     guesses: FloatArray | None = None,
@@ -128,9 +128,9 @@ def local_search(
     return runs
 
 
-def past_infinity(objective: Objective, region: Region, runs: Runs, method: Method) -> None:
-    """Continue from the other side the runs of a linear model that went far out, if that is better."""
-    if not objective.problem.affine or not region.n_free:
+def past_infinity(objective: Objective, region: Constraints, runs: Runs, method: Method) -> None:
+    """Continue a linear model's far runs from the other side, where that is better."""
+    if not objective.problem.is_linear_iv or not region.n_free:
         return
     level = runs.feasible & ~(runs.converged & (runs.curvature > 10 * LEVEL))
     opposites = {
@@ -149,7 +149,12 @@ class _Search:
     """A search in progress; the last of the ``starts`` keeps the user's nonlinear parameters."""
 
     def __init__(
-        self, objective: Objective, region: Region, method: Method, first: Runs, natural: FloatArray
+        self,
+        objective: Objective,
+        region: Constraints,
+        method: Method,
+        first: Runs,
+        natural: FloatArray,
     ) -> None:
         self.objective, self.region, self.method = objective, region, method
         self.problem, self.natural = objective.problem, natural
@@ -166,12 +171,12 @@ class _Search:
 
     def _is_remote(self, runs: Runs, best: Runs) -> Any:
         """Mark the runs that ended where a nonlinear model degenerates, and gained little by it."""
-        if self.problem.straight:
+        if self.problem.is_linear:
             return np.zeros(len(runs), bool)
         distance = best.distance_to(runs.params)
-        gain = 2 * (best.value - runs.value) / self.problem.sampling.overlap
+        gain = 2 * (best.value - runs.value) / self.problem.sampling.lr_scale
         if (rivals := (distance >= REMOTE) & runs.converged & best.converged & (gain > 0)).any():
-            # The linear parameters follow the others along a curve, which a straight line misjudges.
+            # The linear parameters follow the others along a curve, which a line misjudges.
             outer = separate(self.problem, self.region, best.params[rivals][0])[0]
             errors = further.standard_errors(self.region, best[rivals])
             gaps = np.where(errors > 0, np.abs(runs.params - best.params)[rivals] / errors, 0.0)
@@ -187,12 +192,12 @@ class _Search:
         """
         objective, region, best = self.objective, self.region, self.best[starts[1]]
         steps = min(max(STRAIGHT_STEPS, 2 * int(np.median(best.iterations))), method.maxiter)
-        unit = self.problem.sampling.overlap * best.scale
+        unit = self.problem.sampling.lr_scale * best.scale
         ceiling = best.value + _FAR_ABOVE * unit if self.scanned else np.inf
         runs = minimise(objective, region, *starts, steps, method.tol, None, ceiling)
         promising = runs.feasible & ~runs.converged & (runs.value < best.value + _JUST_ABOVE * unit)
         if len(self.best) > 1:
-            # A batch lists no other minima, so it has no use for those that cannot replace its best.
+            # A batch lists no other minima, so it drops those that cannot replace its best.
             promising &= ~self._is_remote(runs, best) | (2 * best.value > DECISIVE * unit)
         if promising.any():
             runs[promising] = finish(objective, region, runs[promising], method.maxiter, method.tol)
@@ -275,7 +280,7 @@ class _Search:
         return SearchResult(self.best, Runs.joined(self.runs), np.concatenate(self.remote), widened)
 
 
-def finish(objective: Objective, region: Region, runs: Runs, maxiter: int, tol: float) -> Runs:
+def finish(objective: Objective, region: Constraints, runs: Runs, maxiter: int, tol: float) -> Runs:
     """Take roughly converged runs to their ends."""
     steps = max(maxiter - runs.iterations.min(initial=maxiter), 0)
     ends = minimise(objective, region, runs.params, runs.owners, steps, tol, runs.multipliers)
@@ -297,7 +302,7 @@ def _resolve_doubt(state: _Search, rows: IntArray, others: Sequence[FloatArray])
     state.run(further.joined(firsts), trusted=not problem.instrumental, rescue=True)
     if not len(rows := state.scan(rows)):
         return
-    dense, before = problem.straight and few_units_per_moment(problem), state.best[rows]
+    dense, before = problem.is_linear and few_units_per_moment(problem), state.best[rows]
     starts = [further.scattered(objective, region, state.centres(rows, dense), dense)]
     if len(problem.linear) < natural.shape[1]:
         starts.append(further.rescaled(objective, region, (natural[rows], rows)))
@@ -311,7 +316,7 @@ def _seek_feasible(state: _Search, rows: IntArray, first: FloatArray) -> None:
     """Enter the convex hull from GMM estimates, and from estimates under random weights."""
     region, natural, best = state.region, state.natural, state.best[rows]
     wanted = ~best.feasible
-    if state.problem.straight and few_units_per_moment(state.problem):
+    if state.problem.is_linear and few_units_per_moment(state.problem):
         # Far from a fit, each small set of units that the moments can rest on has a minimum.
         wanted |= _is_rejected(best.value, state.problem, region) & ~best.at_root
 
@@ -319,7 +324,7 @@ def _seek_feasible(state: _Search, rows: IntArray, first: FloatArray) -> None:
         yield from starting.fixed_weight_starts(problem, region, first[row])
         # The stream is fixed, so that a fit without a seed is the same each time.
         drawn = further.reweighted(problem, region, natural[row], np.random.default_rng(0))
-        yield from itertools.islice(drawn, _LAST_STARTS[problem.straight])
+        yield from itertools.islice(drawn, _LAST_STARTS[problem.is_linear])
 
     state.run(state.each(rows[wanted], starts), trusted=True, rescue=True)
 
@@ -336,7 +341,7 @@ def _widen(state: _Search, wanted: RandomStarts) -> None:
 @np.errstate(all="ignore")
 def search(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     starts: Sequence[FloatArray],
     method: Method,
     effort: Effort = Effort.FULL,
@@ -357,7 +362,7 @@ def search(
     if (first := known) is None:
         first = local_search(objective, region, (starts[0], every), method, guesses)
     state = _Search(objective, region, method, first, starts[-1])
-    if region.curves and branches is None:
+    if region.nonlinear and branches is None:
         points = state.each(
             every, lambda own, i: further.on_branches(own, region, state.best[i], starts[-1][i])
         )

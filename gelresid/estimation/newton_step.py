@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.estimation import surface
-from gelresid.estimation.region import Region
+from gelresid.estimation import nonlinear_constraints
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.runs import Runs, metric_of
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
@@ -57,9 +57,9 @@ def _free_step(
     return step @ free.T, length, curvature
 
 
-def _constrained_step(run: Runs, region: Region, held: Sequence[int]) -> _Step:
+def _constrained_step(run: Runs, region: Constraints, held: Sequence[int]) -> _Step:
     """Step in one run, keeping to the bounds that the criterion presses against."""
-    if not np.isfinite(hessian := surface.lagrangian_hessian(region, run)).all():
+    if not np.isfinite(hessian := nonlinear_constraints.lagrangian_hessian(region, run)).all():
         return run.params * np.nan, run.error * np.nan, run.error * np.nan
     region = region.at(run.params)
     touching = np.flatnonzero(region.slack(run.params) <= 0).tolist() if region.bounds else []
@@ -85,7 +85,7 @@ def _constrained_step(run: Runs, region: Region, held: Sequence[int]) -> _Step:
 
 
 def set_steps(
-    runs: Runs, region: Region, held: Sequence[int], free: FloatArray | None, quick: bool
+    runs: Runs, region: Constraints, held: Sequence[int], free: FloatArray | None, quick: bool
 ) -> None:
     """Give runs their steps, which leave the ``held`` parameters; one that has none gets NaN.
 
@@ -109,13 +109,13 @@ def set_steps(
     runs.distance = batches.choose(sound, runs.distance / runs.scale**0.5, np.nan)
 
 
-def stepped_within(region: Region, runs: Runs, lengths: Any) -> tuple[FloatArray, Any]:
+def stepped_within(region: Constraints, runs: Runs, lengths: Any) -> tuple[FloatArray, Any]:
     """Take multiples of the steps, but not past a bound, and return to nonlinear constraints.
 
     Also give the multiples that were taken. The parameters are NaN if there is no way back.
     """
     params = runs.params + lengths[..., None] * runs.step
-    if not (region.bounds or region.curves):
+    if not (region.bounds or region.nonlinear):
         return params, lengths
     runs, rows, taken = runs.as_batch(), np.atleast_2d(params), np.array(lengths, ndmin=1)
     if region.bounds:
@@ -127,7 +127,7 @@ def stepped_within(region: Region, runs: Runs, lengths: Any) -> tuple[FloatArray
         for row in np.flatnonzero(reached.any(axis=1)):
             on = region.at(runs.params[row]).on_bounds(np.flatnonzero(reached[row]).tolist())
             rows[row] = on.project(rows[row])
-    for row in np.flatnonzero(taken) if region.curves else ():
-        landed = surface.land(region, rows[row], runs[row].metric)
+    for row in np.flatnonzero(taken) if region.nonlinear else ():
+        landed = nonlinear_constraints.project(region, rows[row], runs[row].metric)
         rows[row] = np.nan if landed is None else landed
     return params, taken.reshape(np.shape(lengths))[()]

@@ -20,9 +20,9 @@ from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import InnerSolution, maximise_dual
 from gelresid.estimation.runs import UNFINISHED, Runs
 from gelresid.exceptions import GELError
-from gelresid.moments.evaluated import Evaluated, Mapped
 from gelresid.moments.problem import Problem
 from gelresid.moments.samples import Samples
+from gelresid.moments.values import Mapped, MomentValues
 from gelresid.numerics import batches, differences, linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
 
@@ -34,7 +34,7 @@ class Point:
     params: FloatArray
     value: Any
     multipliers: FloatArray
-    units: Evaluated
+    units: MomentValues
     counts: FloatArray | None
     differentiate: Callable[["Point"], Derivatives]
     inner: InnerSolution | None = None
@@ -70,7 +70,7 @@ class Objective(ABC):
         self._latest: tuple[int, Point] | None = None
         self._second_order: dict[int, SecondOrder] = {}
 
-    def units(self, params: FloatArray, owners: Any = 0) -> tuple[Evaluated, FloatArray | None]:
+    def units(self, params: FloatArray, owners: Any = 0) -> tuple[MomentValues, FloatArray | None]:
         """Evaluate the moments of every unit, in one sample or in some, and count the units."""
         if params.ndim > 1:
             return self.samples.units(params, owners), self.samples.counts(owners)
@@ -180,7 +180,7 @@ class GELObjective(Objective):
         super().__init__(data)
         self.carrier, self.adjustment = carrier, adjustment
 
-    def units(self, params: FloatArray, owners: Any = 0) -> tuple[Evaluated, FloatArray | None]:
+    def units(self, params: FloatArray, owners: Any = 0) -> tuple[MomentValues, FloatArray | None]:
         units, counts = super().units(params, owners)
         if not self.adjustment:
             return units, counts
@@ -303,7 +303,7 @@ class GMMObjective(Objective):
         return Point(params, value, multipliers, units, counts, differentiate)
 
 
-def weights_for(units: Evaluated, counts: FloatArray | None, params: FloatArray) -> FloatArray:
+def weights_for(units: MomentValues, counts: FloatArray | None, params: FloatArray) -> FloatArray:
     """Give the count of every unit, with a row for each row of the parameters."""
     counts = np.ones(units.size) if counts is None else counts
     return counts if params.ndim == 1 else np.broadcast_to(counts, (len(params), units.size))
@@ -313,7 +313,7 @@ def summed(
     samples: Samples,
     params: FloatArray,
     owners: IntArray,
-    sums: Callable[[Evaluated, FloatArray], tuple[FloatArray, ...]],
+    sums: Callable[[MomentValues, FloatArray], tuple[FloatArray, ...]],
 ) -> list[FloatArray]:
     """Take some ``sums`` of the moments with the units' counts, at each row of the parameters."""
     parts = []

@@ -7,11 +7,11 @@ from scipy.linalg import block_diag
 
 from gelresid.estimation.sparsity import Covariates, Sparsity, linearised
 from gelresid.moments.blocks import EquationBlock
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
 from gelresid.moments.quantile import scores_of, with_scores
 from gelresid.moments.quantile_score import QuantileScore
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -23,7 +23,7 @@ class QuantileVariance:
     ``shortfall`` is to be added to the variance of the mean of the fit's moments.
     """
 
-    units: Evaluated
+    units: MomentValues
     shortfall: FloatArray
 
 

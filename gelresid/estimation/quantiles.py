@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gelresid.estimation import identification, starts
+from gelresid.estimation.constraints import Constraints, read_constraints
 from gelresid.estimation.least_squares import least_squares_start
-from gelresid.estimation.region import Region, read_region
 from gelresid.estimation.sparsity import Covariates, Sparsity, linearised, normal_reference
 from gelresid.exceptions import InputError
 from gelresid.moments.blocks import Instrumented
@@ -32,7 +32,7 @@ _BORROWED = 0.05
 def _narrowed(
     problem: Problem,
     scores: Mapping[str, QuantileScore],
-    region: Region,
+    region: Constraints,
     params: FloatArray,
     span: tuple[float, float],
     tol: float = 1e-7,
@@ -80,8 +80,8 @@ def _of_the_mean(problem: Problem) -> Problem:
     return with_scores(problem, dict.fromkeys(scores_of(problem)))
 
 
-def _mean_start(means: Problem, region: Region, given: dict[int, float]) -> FloatArray:
-    if not region.curves:
+def _mean_start(means: Problem, region: Constraints, given: dict[int, float]) -> FloatArray:
+    if not region.nonlinear:
         identification.require_relevant(means, region)
     params = starts.first_starts(means, region, least_squares_start(means, region, given))[0]
     identification.require_imperfect_fit(means, params)
@@ -98,7 +98,7 @@ class _Pilot:
 
 
 def _as_given(
-    means: Problem, name: str, score: QuantileScore, region: Region, given: dict[int, float]
+    means: Problem, name: str, score: QuantileScore, region: Constraints, given: dict[int, float]
 ) -> _Pilot:
     """Check the user's bandwidth against a fit whose one bandwidth suits its residuals."""
     assert score.bandwidth is not None
@@ -125,7 +125,11 @@ def _as_given(
 
 
 def _shifted(
-    block: Instrumented, probs: FloatArray, region: Region, params: FloatArray, shift: FloatArray
+    block: Instrumented,
+    probs: FloatArray,
+    region: Constraints,
+    params: FloatArray,
+    shift: FloatArray,
 ) -> FloatArray:
     """Raise a fit by a shift in each row, as nearly as a Gauss-Newton step can."""
     moments, free = block.at(params), region.at(params).directions
@@ -138,7 +142,7 @@ def _shifted(
 
 
 def _automatic(
-    means: Problem, name: str, score: QuantileScore, region: Region, given: dict[int, float]
+    means: Problem, name: str, score: QuantileScore, region: Constraints, given: dict[int, float]
 ) -> _Pilot:
     """Choose each row's bandwidth.
 
@@ -168,7 +172,7 @@ def _automatic(
 
 
 def _pilot(
-    means: Problem, name: str, score: QuantileScore, region: Region, given: dict[int, float]
+    means: Problem, name: str, score: QuantileScore, region: Constraints, given: dict[int, float]
 ) -> _Pilot:
     """Fit one equation's quantile, by itself if its own moments identify it.
 
@@ -189,7 +193,7 @@ def _pilot(
 
 
 def _joined(
-    means: Problem, pilots: Mapping[str, _Pilot], region: Region, given: dict[int, float]
+    means: Problem, pilots: Mapping[str, _Pilot], region: Constraints, given: dict[int, float]
 ) -> FloatArray:
     """Take each parameter of a system from the pilot fits of the equations that have it."""
     if not means.equations:
@@ -204,7 +208,7 @@ def _joined(
 
 
 def prepared(
-    problem: Problem, region: Region, given: dict[int, float]
+    problem: Problem, region: Constraints, given: dict[int, float]
 ) -> tuple[Problem, dict[int, float]]:
     """Give the model with each equation at its bandwidth, and a start there.
 
@@ -216,7 +220,7 @@ def prepared(
     }
     # The equations keep these residuals when they drop their scores.
     started = {name: score.at_bandwidth(1.0) for name, score in scores.items()}
-    means, whole = _of_the_mean(with_scores(problem, started)), read_region(problem.parameters)
+    means, whole = _of_the_mean(with_scores(problem, started)), read_constraints(problem.parameters)
     restricted = region.n_free < whole.n_free or bool(region.bounds)
     free = whole if restricted and len(problem.names) >= whole.n_free else region
     automatic = [name for name, score in scores.items() if score.bandwidth is None]

@@ -8,23 +8,23 @@ import numpy as np
 
 from gelresid.estimation import flatness
 from gelresid.estimation.carriers import CUE
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.method import Method
 from gelresid.estimation.multistart import DECISIVE, Effort, search
 from gelresid.estimation.objectives import GELObjective, GMMObjective, Objective, make_objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import STALLED, Runs
 from gelresid.moments.samples import Samples
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
-# A minimum is looked at by itself if a parameter's information is under this share of its curvature.
+# A minimum gets a closer look if a parameter's information is under this share of its curvature.
 _NEARLY_FLAT = 1e-3
 
 
 @np.errstate(all="ignore")
 def first_steps(
     samples: Samples,
-    region: Region,
+    region: Constraints,
     starts: Sequence[FloatArray],
     effort: Effort = Effort.FULL,
     anew: bool = False,
@@ -49,7 +49,7 @@ def first_steps(
 
 def objective_for(
     samples: Samples,
-    region: Region,
+    region: Constraints,
     method: Method,
     starts: Sequence[FloatArray],
     effort: Effort = Effort.REFIT,
@@ -66,13 +66,13 @@ def objective_for(
 
 
 def other_branches(
-    objective: Objective, region: Region, params: FloatArray, method: Method
+    objective: Objective, region: Constraints, params: FloatArray, method: Method
 ) -> list[FloatArray]:
     """List the minima under nonlinear constraints that a resample might prefer to a known one."""
-    if not region.curves:
+    if not region.nonlinear:
         return []
     runs = search(objective, region, [params], method, Effort.LOCAL).runs
-    ceiling, found = runs.value[0] + DECISIVE * objective.problem.sampling.overlap, [0]
+    ceiling, found = runs.value[0] + DECISIVE * objective.problem.sampling.lr_scale, [0]
     for row in np.flatnonzero(runs.converged & (runs.value < ceiling)).tolist():
         found += [row] * (not runs[found].same_minimum(runs[row]).any())
     return list(runs.params[found[1:]])
@@ -81,7 +81,7 @@ def other_branches(
 @np.errstate(all="ignore")
 def refit_many(
     objective: Objective,
-    region: Region,
+    region: Constraints,
     starts: Sequence[FloatArray],
     method: Method,
     guesses: FloatArray | None = None,
@@ -90,14 +90,14 @@ def refit_many(
 ) -> Runs:
     """Search in every sample, and then take the Newton step that remains.
 
-    A sample whose criterion only levels off counts as stalled. Of two minima that mirror each other,
-    the one with the signs of the last start is given.
+    A sample whose criterion only levels off counts as stalled. Of two minima that mirror each
+    other, the one with the signs of the last start is given.
     """
     runs = search(
         objective, region, starts, method, effort, guesses=guesses, branches=branches
     ).best
     signs = np.broadcast_to(starts[-1], runs.params.shape)
-    curved = flatness.nonlinear_parameters(objective.problem, region.straight)
+    curved = flatness.nonlinear_parameters(objective.problem, region.linear_part)
     suspect = flatness.is_flat(runs, _NEARLY_FLAT) | (runs.params * np.where(signs < 0, -1, 1) < 0)
     for row in np.flatnonzero(runs.converged & suspect[:, curved].any(axis=1)):
         if flatness.is_true_minimum(run := runs[row], objective, region):

@@ -11,16 +11,16 @@ import numpy as np
 
 from gelresid import checks
 from gelresid.estimation.carriers import CUE
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.identification import names_along
 from gelresid.estimation.minimise import minimise_one
 from gelresid.estimation.multistart import LEVEL
 from gelresid.estimation.objectives import GELObjective
-from gelresid.estimation.region import Region
 from gelresid.estimation.starts import other_scales
 from gelresid.exceptions import GELError, IdentificationError
 from gelresid.moments.blocks import Instrumented
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -30,7 +30,7 @@ _TOLERANCE = 1e-7
 _SHRUNK = np.array([1e-2, 1e-4, 1e-8, 1e-16])
 
 
-def _clearly_independent(rows: Evaluated, free: FloatArray) -> bool:
+def _clearly_independent(rows: MomentValues, free: FloatArray) -> bool:
     """Settle most models in one pass, from the derivatives of one combination of the moments."""
     ones = np.ones(rows.size)
     omega, scale = linalg.unit_diagonal(rows.cross(ones))
@@ -77,7 +77,7 @@ def _rescaling(problem: Problem, free: FloatArray, params: FloatArray) -> list[s
     return names_along(problem, directions, 1 / np.where(reach > 0, reach, 1.0))
 
 
-def _far_out(problem: Problem, region: Region, params: FloatArray) -> list[int]:
+def _far_out(problem: Problem, region: Constraints, params: FloatArray) -> list[int]:
     """List the nonlinear parameters that do more than rescale one equation when nearer to zero."""
     found = []
     for position in sorted(problem.parts[0].curved(params)) if problem.instrumental else ():
@@ -93,7 +93,7 @@ def _far_out(problem: Problem, region: Region, params: FloatArray) -> list[int]:
 
 
 @np.errstate(all="ignore")
-def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) -> list[int]:
+def require_fixed_scale(problem: Problem, region: Constraints, params: FloatArray) -> list[int]:
     """Refuse a model whose moments can be rescaled, both at a well-fitting point and beside it.
 
     Some parameters come to do that only far out, as the asinh one does where the transform is a
@@ -102,7 +102,7 @@ def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) ->
     if not region.n_free:
         return []
     block, free = problem.parts[0], region.directions
-    if problem.affine and isinstance(block, Instrumented) and len(block.spans) == 1:
+    if problem.is_linear_iv and isinstance(block, Instrumented) and len(block.spans) == 1:
         return []
     if _rescaling(problem, free, params) == []:
         return []
@@ -128,7 +128,7 @@ def require_fixed_scale(problem: Problem, region: Region, params: FloatArray) ->
 
 
 def with_fixed_scale(
-    problem: Problem, region: Region, starts: list[FloatArray]
+    problem: Problem, region: Constraints, starts: list[FloatArray]
 ) -> list[FloatArray]:
     """Give starts at which the scale is determined, or refuse the model.
 

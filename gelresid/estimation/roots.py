@@ -44,7 +44,7 @@ def find_root(fit: Fit, problem: Problem) -> Root | None:
         kept = values > _LOST
         solver = free @ (right[kept].T / values[kept]) @ left[:, kept].T
         params = params - solver @ mean
-        if problem.straight or np.linalg.norm(mean) <= tolerance:
+        if problem.is_linear or np.linalg.norm(mean) <= tolerance:
             moves = problem.parameters.basis @ free
             lost = np.linalg.norm(moves @ right[~kept].T, axis=1)
             return Root(params, solver @ inverse, lost > 1e-6 * np.linalg.norm(moves, axis=1))

@@ -21,7 +21,8 @@ class Runs:
 
     ``owners`` numbers each run's sample, and ``value`` is the criterion to within ``error``. The
     derivatives are those of ``dual.Derivatives``. ``step`` is the Newton step that remains,
-    and ``distance`` its length in standard errors. ``curvature`` is the Hessian's least eigenvalue relative to the ``metric``.
+    and ``distance`` its length in standard errors. ``curvature`` is the Hessian's least eigenvalue
+    relative to the ``metric``.
     """
 
     owners: Any

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from gelresid.estimation.carriers import EL
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.linear_parameters import (
     separate,
     solve_linear,
@@ -15,7 +16,6 @@ from gelresid.estimation.linear_parameters import (
 )
 from gelresid.estimation.minimise import minimise_one
 from gelresid.estimation.objectives import GELObjective, GMMObjective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import GELError
 from gelresid.moments.problem import Problem
@@ -62,7 +62,7 @@ def _is_feasible(problem: Problem, params: FloatArray) -> bool:
 
 
 def fixed_weight_run(
-    problem: Problem, region: Region, start: FloatArray, tol: float, efficient: bool = False
+    problem: Problem, region: Constraints, start: FloatArray, tol: float, efficient: bool = False
 ) -> Runs | None:
     """Minimise with the two-stage least squares weight, or else each moment on its own scale.
 
@@ -78,7 +78,7 @@ def fixed_weight_run(
     return minimise_one(GMMObjective(problem, weight), region, start, 60, tol)
 
 
-def _two_step_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatArray | None:
+def _two_step_gmm(problem: Problem, region: Constraints, start: FloatArray) -> FloatArray | None:
     """Give a GMM estimate, with the second step only if the moments nearly hold after it.
 
     Far from the truth the GEL criterion is flat or infinite, so a fixed weight guides better.
@@ -99,7 +99,7 @@ def _two_step_gmm(problem: Problem, region: Region, start: FloatArray) -> FloatA
     return second.params if close else start
 
 
-def other_scales(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
+def other_scales(problem: Problem, region: Constraints, params: FloatArray) -> Iterator[FloatArray]:
     """Give a start, and then other signs and sizes for its nonlinear parameters."""
     yield params
     values = region.parameters.basis @ params
@@ -116,7 +116,7 @@ def other_scales(problem: Problem, region: Region, params: FloatArray) -> Iterat
 
 
 def fixed_weight_starts(
-    problem: Problem, region: Region, params: FloatArray
+    problem: Problem, region: Constraints, params: FloatArray
 ) -> Iterator[FloatArray]:
     """Give GMM estimates from a start, and then from rescalings of it, for as long as asked."""
     for trial in other_scales(problem, region, params) if region.n_free else ():
@@ -126,7 +126,7 @@ def fixed_weight_starts(
                 yield found
 
 
-def joint_start(problem: Problem, region: Region, params: FloatArray) -> Iterator[FloatArray]:
+def joint_start(problem: Problem, region: Constraints, params: FloatArray) -> Iterator[FloatArray]:
     """Give one GMM step on all the moments as written, which stages would not have led to."""
     if not problem.instrumental:
         with contextlib.suppress(GELError):
@@ -136,7 +136,7 @@ def joint_start(problem: Problem, region: Region, params: FloatArray) -> Iterato
 
 
 def _approach(
-    problem: Problem, region: Region, params: FloatArray, moving: Collection[int]
+    problem: Problem, region: Constraints, params: FloatArray, moving: Collection[int]
 ) -> FloatArray:
     """Move some parameters until the moments nearly hold, or as near to that as they come."""
     best, lowest = params, cue_statistic(problem, params)
@@ -151,7 +151,7 @@ def _approach(
     return best
 
 
-def _blockwise(problem: Problem, region: Region, params: FloatArray) -> FloatArray:
+def _blockwise(problem: Problem, region: Constraints, params: FloatArray) -> FloatArray:
     """Let each stage start its own parameters, and then all the moments refine them together."""
     if len(problem.parts) > 1:
         for stage in problem.stages:
@@ -163,11 +163,11 @@ def _blockwise(problem: Problem, region: Region, params: FloatArray) -> FloatArr
 
 
 def starts_from(
-    problem: Problem, region: Region, origin: FloatArray, held: Collection[int] = ()
+    problem: Problem, region: Constraints, origin: FloatArray, held: Collection[int] = ()
 ) -> list[FloatArray]:
     """List starts, the most promising first; the last keeps the origin's nonlinear parameters."""
     starts = [solve_linear(problem, region, origin, held)]
-    if not region.n_free or (problem.straight and not held):
+    if not region.n_free or (problem.is_linear and not held):
         return starts
     statistic = cue_statistic(problem, starts[0])
     close = _is_close(problem, statistic, region.n_free)
@@ -179,7 +179,7 @@ def starts_from(
         return starts
     if held and not close:
         starts.append(solve_linear(problem, region, origin))
-    if problem.straight:
+    if problem.is_linear:
         return starts
     base = starts[-1]
     if linear := separate(problem, region, base)[1]:
@@ -203,7 +203,9 @@ def starts_from(
     return [found, *starts]
 
 
-def first_starts(problem: Problem, region: Region, given: dict[int, float]) -> list[FloatArray]:
+def first_starts(
+    problem: Problem, region: Constraints, given: dict[int, float]
+) -> list[FloatArray]:
     """List the starts that follow from the model's own values and the ``given`` ones."""
     values = problem.parameters.start.copy()
     values[list(given)] = list(given.values())

@@ -3,19 +3,14 @@
 import numpy as np
 
 from gelresid.estimation import conditioning, flatness, identification
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.dual import Weights
-from gelresid.estimation.findings import (
-    Finding,
-    describe_failure,
-    describe_minimum,
-    describe_rivals,
-)
 from gelresid.estimation.fit import Convergence, Fit, Minimum
 from gelresid.estimation.method import Method
 from gelresid.estimation.multipliers import solve_multipliers
 from gelresid.estimation.multistart import LEVEL, SearchResult, finish
+from gelresid.estimation.notes import Note, describe_failure, describe_minimum, describe_rivals
 from gelresid.estimation.objectives import Objective, Point
-from gelresid.estimation.region import Region
 from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.estimation.runs import UNFINISHED, Runs
 from gelresid.exceptions import ConvexHullError, GELError, UnsupportedError
@@ -55,7 +50,7 @@ def _moment_error(point: Point, method: Method, size: float) -> tuple[FloatArray
     return inner.best, float(error)
 
 
-def _require_continuous(run: Runs, problem: Problem, region: Region) -> None:
+def _require_continuous(run: Runs, problem: Problem, region: Constraints) -> None:
     """Refuse a user's moments that jump within a few standard errors of the estimate."""
     if not problem.numerical or not region.n_free or not np.isfinite(run.hessian).all():
         return
@@ -75,10 +70,10 @@ def _require_continuous(run: Runs, problem: Problem, region: Region) -> None:
         )
 
 
-def _require_first_order(run: Runs, problem: Problem, region: Region) -> None:
+def _require_first_order(run: Runs, problem: Problem, region: Constraints) -> None:
     """Refuse a minimum at which a nonlinear constraint ties others to a flat parameter."""
     flat = flatness.flat_parameters(run, problem, region) if run.converged else []
-    if tied := [region.parameters.names[i] for i in flat if i in region.on_curves]:
+    if tied := [region.parameters.names[i] for i in flat if i in region.in_nonlinear]:
         raise UnsupportedError(
             f"The moments are flat in {tied[0]!r} at the estimate, and a nonlinear constraint "
             "involves it, so no standard error would be right. Hold it with fixed=, or write the "
@@ -102,14 +97,14 @@ def _groups(problem: Problem, runs: Runs) -> dict[int, list[int]]:
 
 @np.errstate(all="ignore")
 def _distinct_minima(
-    result: SearchResult, kept: Runs, objective: Objective, region: Region
+    result: SearchResult, kept: Runs, objective: Objective, region: Constraints
 ) -> tuple[Minimum, ...]:
     """List the verified minima from the lowest up; ``kept`` is the best run as it is reported."""
     problem, parameters = objective.problem, objective.problem.parameters
 
     def minimum(run: Runs, starts: int, is_kept: bool, remote: bool = False) -> Minimum:
         values = dict(zip(parameters.names, parameters.to_user(run.params).tolist(), strict=True))
-        statistic = 2 * max(float(run.value), 0.0) / problem.sampling.overlap
+        statistic = 2 * max(float(run.value), 0.0) / problem.sampling.lr_scale
         return Minimum(statistic, values, starts, is_kept, remote and run.value < kept.value)
 
     if len(result.runs) == 1:
@@ -121,7 +116,7 @@ def _distinct_minima(
     rough = _groups(problem, runs)
     ends, counts = runs[list(rough)], np.array([len(rows) for rows in rough.values()])
     if len(ends) > 1:
-        # From a rough end a true minimum is reached in a few steps, and a run that is leaving is not.
+        # From a rough end a true minimum is reached in a few steps; a runaway is not.
         ends.iterations[:] = 0
         ends[1:] = finish(objective, region, ends[1:], 6, 1e-6)
     found = []
@@ -135,13 +130,13 @@ def _distinct_minima(
 
 
 @np.errstate(all="ignore")
-def _has_lost_digits(run: Runs, problem: Problem, region: Region) -> bool:
+def _has_lost_digits(run: Runs, problem: Problem, region: Constraints) -> bool:
     """Tell whether the data's units or origin leave a nonlinear residual too few digits.
 
     Its squares may near the limits of floating point. Or it may be the small difference of large
     terms, which matters if the run failed or if the information cannot be inverted to four digits.
     """
-    if problem.straight:
+    if problem.is_linear:
         return False
     free = region.directions
     scaled = linalg.unit_diagonal(np.nan_to_num(free.T @ run.information @ free))[0]
@@ -155,17 +150,17 @@ def _has_lost_digits(run: Runs, problem: Problem, region: Region) -> bool:
 
 
 def _status(
-    run: Runs, objective: Objective, region: Region, start: FloatArray
+    run: Runs, objective: Objective, region: Constraints, start: FloatArray
 ) -> tuple[str, list[int]]:
     """Say how a run ended and list parameters that ran away, or refuse an unidentified model."""
     problem, tangent = objective.problem, region.at(run.params)
-    if region.curves:
+    if region.nonlinear:
         identification.require_relevant(problem, tangent)
         _require_first_order(run, problem, region)
     if _has_lost_digits(run, problem, tangent):
         return "rounding", []
     level = not (run.converged and run.curvature > LEVEL)
-    if (level or region.curves) and (far := require_fixed_scale(problem, tangent, run.params)):
+    if (level or region.nonlinear) and (far := require_fixed_scale(problem, tangent, run.params)):
         return "stalled", far
     full_rank = identification.require_identified(run, problem, region, start)
     if not run.converged:
@@ -178,10 +173,10 @@ def _status(
 def conclude(
     result: SearchResult,
     objective: Objective,
-    region: Region,
+    region: Constraints,
     method: Method,
     origins: tuple[FloatArray, FloatArray],
-) -> tuple[Fit, list[Finding]]:
+) -> tuple[Fit, list[Note]]:
     """Verify the best run, and record it; ``origins`` are the start and the user's signs."""
     run, problem = result.best[0], objective.problem
     _require_continuous(run, problem, region.at(run.params))
@@ -208,7 +203,7 @@ def conclude(
     progress = (int(run.iterations), len(result.runs), float(run.distance))
     report = Convergence(outer, inner, *progress, error, message, minima)
     estimates, active = problem.parameters.to_user(run.params), region.active(run.params, run.step)
-    exact = tangent.on_bounds(active).fixed | region.straight.on_bounds(active).fixed
+    exact = tangent.on_bounds(active).fixed | region.linear_part.on_bounds(active).fixed
     estimates[list(exact)] = list(exact.values())
     held = tuple(sorted(position for finding in findings for position in finding.held))
     solution = (run.params, estimates, multipliers, float(point.value))

@@ -1,7 +1,7 @@
 """A Box-Cox transform of data, measured from its value at the data's geometric mean.
 
-``boxcox(y, lam)`` is ``(y^lam - 1)/lam``. For a large ``y`` and a negative power, all that varies is
-lost in rounding beside the constant. The centred transform differs by a constant, and loses nothing.
+``boxcox(y, lam)`` is ``(y^lam - 1)/lam``. For a large ``y`` and a negative power, all that varies
+is lost in rounding beside the constant. The centred transform keeps those digits.
 """
 
 from dataclasses import replace

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from gelresid.exceptions import ConvergenceError
-from gelresid.inference.calibration import Calibration, Ratio
+from gelresid.inference.calibration import Calibration, LRStatistic
 from gelresid.inference.inversion import Inversion
 from gelresid.numerics.progress import shown
 
@@ -89,7 +89,7 @@ def calibrated_end(
         inversion.critical = trial**2
         value, limit = endpoint(inversion, side), inversion.limits[side > 0]
         if np.isfinite(value) and (run := inversion.run(value)) is not None:
-            ratio = Ratio(path.fit, run.params, path.region(np.array([value])))
+            ratio = LRStatistic(path.fit, run.params, path.region(np.array([value])))
             root = np.sqrt(path.fit.statistic(run.value - path.fit.value))
             nearby = bool(seen) and abs(root - seen[-1].root) < _NEARBY * root
             critical, starts = calibration.critical_value(ratio, alpha, starts if nearby else None)

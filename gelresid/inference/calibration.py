@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from gelresid import checks
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.refit import other_branches
-from gelresid.estimation.region import Region
 from gelresid.exceptions import ConvergenceError, ConvergenceWarning, GELWarning, InputError, warn
 from gelresid.inference.results import HypothesisTest, resampled_pvalue
 from gelresid.inference.wild_minima import (
@@ -21,7 +21,7 @@ from gelresid.inference.wild_minima import (
     wild_statistics,
 )
 from gelresid.moments.problem import Problem
-from gelresid.moments.wild import WildNull
+from gelresid.moments.wild import WildDGP
 from gelresid.numerics.arrays import BoolArray, FloatArray
 from gelresid.numerics.parallel import (
     Seed,
@@ -43,7 +43,7 @@ _ROUGH, _NEAR = 0.1, 0.1
 
 
 @dataclass(frozen=True)
-class Ratio:
+class LRStatistic:
     """The likelihood ratio of a null, at which the model has the parameters ``params``.
 
     The null is a ``region`` within the fit's; or the moments that the problem ``fewer`` lacks; or,
@@ -52,12 +52,12 @@ class Ratio:
 
     fit: Fit
     params: FloatArray
-    region: Region | None = None
+    region: Constraints | None = None
     fewer: Problem | None = None
     statistic: MomentStatistic | None = None
 
     @property
-    def regions(self) -> list[Region]:
+    def regions(self) -> list[Constraints]:
         """List the regions to minimise over, the narrowest first."""
         return [self.fit.region] if self.region is None else [self.region, self.fit.region]
 
@@ -71,7 +71,7 @@ class Ratio:
         return 2 * (minima[:, 0] - minima[:, 1:].sum(axis=1)).clip(0) / self.fit.sampling.window
 
     def draws(
-        self, nulls: list[WildNull], count: int, stream: np.random.SeedSequence, branches: Branches
+        self, nulls: list[WildDGP], count: int, stream: np.random.SeedSequence, branches: Branches
     ) -> FloatArray:
         """Give the ratio in some wild samples; NaN where it is infinite or could not be found."""
         samples = [null.draw(np.random.default_rng(stream), count) for null in nulls]
@@ -82,7 +82,7 @@ class Ratio:
 
     def some_minima(
         self,
-        setting: tuple[WildNull, Branches, float],
+        setting: tuple[WildDGP, Branches, float],
         stream: np.random.SeedSequence,
         wanted: BoolArray,
         starts: FloatArray | None,
@@ -93,7 +93,7 @@ class Ratio:
         return wild_minima(self.fit, samples, self.regions, branches, starts, tol)
 
 
-def _piece_size(null: WildNull) -> int:
+def _piece_size(null: WildDGP) -> int:
     """Count the samples drawn from one stream; another rule would change what a seed gives."""
     return int(np.clip(_CELLS_A_PIECE // null.values.size, 1, 256))
 
@@ -107,9 +107,9 @@ class Calibration:
     seed: int
     n_jobs: int | None
 
-    def _draws(self, ratio: Ratio) -> FloatArray:
+    def _draws(self, ratio: LRStatistic) -> FloatArray:
         problems = [ratio.fit.problem] + ([] if ratio.fewer is None else [ratio.fewer])
-        nulls = [WildNull(problem, ratio.params) for problem in problems]
+        nulls = [WildDGP(problem, ratio.params) for problem in problems]
         most = _piece_size(nulls[0])
         work = partial(ratio.draws, nulls, branches=ratio.branches())
         pieces = repeat(
@@ -126,7 +126,7 @@ class Calibration:
             )
         return float(np.nanmean(draws) / df)
 
-    def test(self, ratio: Ratio, test: HypothesisTest) -> HypothesisTest:
+    def test(self, ratio: LRStatistic, test: HypothesisTest) -> HypothesisTest:
         """Give a chi-squared test its calibrated p-value."""
         if not test.df or np.isnan(test.statistic):
             return test
@@ -150,8 +150,8 @@ class Calibration:
 
     def _solve(
         self,
-        ratio: Ratio,
-        setting: tuple[WildNull, Branches, float],
+        ratio: LRStatistic,
+        setting: tuple[WildDGP, Branches, float],
         wanted: BoolArray,
         starts: FloatArray | None,
     ) -> WildMinima:
@@ -171,7 +171,7 @@ class Calibration:
         )
 
     def critical_value(
-        self, ratio: Ratio, alpha: float, starts: FloatArray | None = None
+        self, ratio: LRStatistic, alpha: float, starts: FloatArray | None = None
     ) -> tuple[float, FloatArray]:
         """Give the value past which a ratio with one degree of freedom is rejected.
 
@@ -183,7 +183,7 @@ class Calibration:
                 f"{checks.counted(self.reps, 'draw')} cannot give an interval at alpha={alpha}. "
                 f"Use at least {int(np.ceil(1 / alpha)) - 1}."
             )
-        setting = WildNull(ratio.fit.problem, ratio.params), ratio.branches()
+        setting = WildDGP(ratio.fit.problem, ratio.params), ratio.branches()
         if self.kind == "bartlett":
             minima = self._solve(ratio, (*setting, FINE), every, starts)
             factor = self._bartlett_factor(ratio.of(minima.values), 1)

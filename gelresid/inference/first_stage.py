@@ -65,7 +65,7 @@ def _strengths(fit: Fit, equation: Instrumented) -> dict[str, list[float]]:
     expansion, instruments = equation.expression.at(fit.params), equation.instruments
     regressors = linalg.invert_lower(parameters.basis.T)[free] @ expansion.gradient
     probs, curved = sampling.base_probs, np.isin(free, sorted(equation.curved(fit.params)))
-    if fit.balanced and curved.any():
+    if fit.orthogonalised and curved.any():
         # Other units add a multiple of the residual to these derivatives.
         shares = _regress(
             regressors[curved], np.vstack([expansion.values, regressors[~curved]]), probs

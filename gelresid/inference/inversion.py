@@ -21,7 +21,7 @@ from gelresid.exceptions import ConvergenceError, IdentificationError, InputErro
 from gelresid.formula.hypotheses import Hypothesis
 from gelresid.inference import restriction_tests
 from gelresid.inference.nulls import Family, Parallel, RatioLevels
-from gelresid.inference.path import Path
+from gelresid.inference.restricted import RestrictedFits
 from gelresid.numerics.arrays import FloatArray
 from gelresid.numerics.progress import shown
 from gelresid.numerics.threads import one_blas_thread
@@ -65,7 +65,7 @@ class Inversion:
             family = Parallel(Hypothesis.fixing({tested: 0.0}, len(fit.params)))
             self.limits = list(fit.region.limits(tested))
         fit = fit.suited_to(family.measure(fit.estimates)[1].any(axis=0))
-        self.path = Path(fit, restriction_tests.criterion_for(fit, kind), family)
+        self.path = RestrictedFits(fit, restriction_tests.criterion_for(fit, kind), family)
         self.centre, self.scale = float(self.path.origin[0]), float(self.path.scales[0])
         df = restriction_tests.degrees_of_freedom(fit, self.path.region(self.path.origin), kind)
         self.critical = float(special.chdtri(df, checks.level(alpha)))
@@ -78,7 +78,7 @@ class Inversion:
 
     def reaches(self, value: float) -> bool:
         """Tell whether the restrictions and the bounds leave the quantity free to take a value."""
-        return self.path.straight or self.path.reaches(np.array([value]))
+        return self.path.is_linear or self.path.reaches(np.array([value]))
 
     def run(self, value: float, multistart: bool = False) -> Runs | None:
         """Minimise at a value: along the path, and from other starts if asked or if that fails."""
@@ -195,7 +195,7 @@ class Inversion:
 
         The moments come back with the opposite sign, and so does the score, without passing zero.
         """
-        if not self.path.objective.problem.affine or self.path.leaps:
+        if not self.path.objective.problem.is_linear_iv or self.path.leaps:
             return False
         first, second = self.run(one.value), self.run(other.value)
         if first is None or second is None or max(first.curvature, second.curvature) > 1e-3:

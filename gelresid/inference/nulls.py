@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.fit import Fit
-from gelresid.estimation.region import Region
 from gelresid.exceptions import InputError
 from gelresid.formula.hypotheses import Curve, Hypothesis, parse_hypothesis
 from gelresid.formula.levels import Levels
@@ -120,7 +120,7 @@ def _nearest(estimates: FloatArray, equations: Hypothesis) -> FloatArray:
     return np.where(np.abs(moved) <= 1e-12 * scale, 0.0, moved)
 
 
-def new_equations(fit: Fit, hypothesis: Hypothesis) -> tuple[Region, Hypothesis, str]:
+def new_equations(fit: Fit, hypothesis: Hypothesis) -> tuple[Constraints, Hypothesis, str]:
     """Give the region under a null, the null's independent new equations, and its wording."""
     written = [stated.text for stated in hypothesis.stated]
     null = ", ".join(written or hypothesis.describe(fit.problem.parameters.names))
@@ -129,7 +129,7 @@ def new_equations(fit: Fit, hypothesis: Hypothesis) -> tuple[Region, Hypothesis,
         raise InputError(f"The fit already imposes {null}. Test it on a fit that does not.")
     linear = (region.equations.matrix[known:], region.equations.values[known:])
     new = Hypothesis(*linear, hypothesis.curves, hypothesis.stated)
-    if region.curves:
+    if region.nonlinear:
         # Equations may coincide only where the linear ones hold, as a*b = 0 does with a = 0.
         for point in (fit.estimates, _nearest(fit.estimates, region.equations)):
             with np.errstate(all="ignore"):
@@ -137,6 +137,6 @@ def new_equations(fit: Fit, hypothesis: Hypothesis) -> tuple[Region, Hypothesis,
     return region, new, null
 
 
-def read_null(fit: Fit, spec: Any) -> tuple[Region, Hypothesis, str]:
+def read_null(fit: Fit, spec: Any) -> tuple[Constraints, Hypothesis, str]:
     """Read a null, and give its ``new_equations``."""
     return new_equations(fit, parse_hypothesis(spec, fit.problem.parameters.names))

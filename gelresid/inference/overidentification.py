@@ -17,7 +17,7 @@ from gelresid.estimation.objectives import make_objective
 from gelresid.estimation.rescaling import require_fixed_scale
 from gelresid.exceptions import ConvergenceError, IdentificationError, InputError
 from gelresid.formula.parameters import locate, squeeze
-from gelresid.inference.calibration import Calibration, Ratio
+from gelresid.inference.calibration import Calibration, LRStatistic
 from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.inference.wild_minima import MomentStatistic
 from gelresid.moments.problem import Problem
@@ -89,18 +89,18 @@ def overid_test(
         df = fit.df_overid + (len(fit.flat) if fit.df_overid and not calibrated else 0)
         test = chi_squared(name, NULL, overid_statistic(fit, kind, calibrated), df)
         form = None if _is_criterion(fit, kind) else partial(_quadratic_form, kind, None)
-        ratio = Ratio(fit, fit.params, statistic=form)
+        ratio = LRStatistic(fit, fit.params, statistic=form)
     else:
         suspect = _suspects(fit, subset)
         rest = fit.problem.without(suspect)
         identification.require_relevant(rest, fit.region.at(fit.params))
         require_fixed_scale(rest, fit.region.at(fit.params), fit.params)
         if by_fits:
-            statistic, ratio = _difference(fit, rest), Ratio(fit, fit.params, fewer=rest)
+            statistic, ratio = _difference(fit, rest), LRStatistic(fit, fit.params, fewer=rest)
         else:
             form = partial(_quadratic_form, kind, fit.problem.basis[:, suspect])
             statistic = _at_estimate(fit, form, calibrated)
-            ratio = Ratio(fit, fit.params, statistic=form)
+            ratio = LRStatistic(fit, fit.params, statistic=form)
         listed = checks.listing(fit.problem.names[i] for i in suspect)
         null = f"the moments {listed} hold, given the rest"
         test = chi_squared(name, null, statistic, len(suspect))

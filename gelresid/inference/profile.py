@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from gelresid.display import number
-from gelresid.estimation import surface
+from gelresid.estimation import nonlinear_constraints
 from gelresid.estimation.fit import Fit
 from gelresid.exceptions import (
     ConvergenceError,
@@ -78,7 +78,7 @@ def _is_extremum(inversion: Inversion, value: float, side: int) -> bool:
         return False
     path, params = inversion.path, run.params
     region, basis = path.fit.region.at(params), path.fit.problem.parameters.basis
-    moves = basis @ surface.unit_moves(run.metric, region.directions)
+    moves = basis @ nonlinear_constraints.unit_moves(run.metric, region.directions)
     slopes = side * path.family.measure(basis @ params)[1][0] @ moves
     slack = region.slack(params) if region.bounds else ()
     active = [

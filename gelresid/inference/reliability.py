@@ -1,7 +1,7 @@
 """Whether a sample is large enough, for its moments, that chi-squared can be trusted."""
 
 from gelresid import checks
-from gelresid.estimation.asymptotics import MOST_STRAIN, strain
+from gelresid.estimation.asymptotics import MOST_BARTLETT_INDEX, bartlett_index
 from gelresid.estimation.fit import Fit
 
 _LEAST_SHARE = 0.5
@@ -19,7 +19,7 @@ def caution(fit: Fit) -> str | None:
         return None
     if effective_share(fit) < _LEAST_SHARE:
         cause = "the implied probabilities are piled on a few rows"
-    elif strain(fit.units, sampling) > MOST_STRAIN:
+    elif bartlett_index(fit.units, sampling) > MOST_BARTLETT_INDEX:
         unit = (
             "cluster"
             if sampling.clustered

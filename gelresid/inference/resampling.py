@@ -17,10 +17,10 @@ from gelresid.estimation.refit import objective_for, other_branches, refit_many
 from gelresid.estimation.roots import find_root
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import ConvergenceWarning, ConvexHullError, warn
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import require_smooth
 from gelresid.moments.samples import Resamples, Samples, Separate
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.parallel import Seed, repeat
@@ -70,9 +70,9 @@ def sample_averages(
 ) -> Asymptotics:
     """Give the matrices of first-order theory in some samples, each at its own parameters."""
 
-    def averages(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, ...]:
+    def averages(units: MomentValues, counts: FloatArray) -> tuple[FloatArray, ...]:
         probs = counts / counts.sum(axis=-1, keepdims=True)
-        terms = asymptotics.average(units, probs, np.zeros(0), balanced=fit.balanced)
+        terms = asymptotics.average(units, probs, np.zeros(0), orthogonalised=fit.orthogonalised)
         return terms.mean, terms.jacobian, terms.omega
 
     mean, jacobian, omega = summed(samples, params, owners, averages)
@@ -92,10 +92,12 @@ class Refitter:
         self.whole, self.anew = Samples(fit.problem), fit.problem.refits_effects(reweigh)
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=_TOL)
         setting = (region, fit.params, fit.method)
-        self.branches = other_branches(fit.objective, *setting) if region.curves else []
-        square = not (fit.df_overid or fit.held or region.bounds or region.curves) and region.n_free
+        self.branches = other_branches(fit.objective, *setting) if region.nonlinear else []
+        square = (
+            not (fit.df_overid or fit.held or region.bounds or region.nonlinear) and region.n_free
+        )
         #: Whether the estimate is a root, which is found without a weight matrix.
-        self.has_root = fit.singular or bool(square and fit.problem.straight)
+        self.has_root = fit.singular or bool(square and fit.problem.is_linear)
 
     def _samples(self, counts: FloatArray) -> Samples:
         if self.anew:
@@ -129,7 +131,7 @@ class Refitter:
         self._record(out, runs.owners, runs, terms)
         curved = flatness.nonlinear_parameters(fit.problem, region)
         for i in np.flatnonzero(
-            flatness.is_flat(runs)[:, curved].any(axis=1) | bool(region.curves)
+            flatness.is_flat(runs)[:, curved].any(axis=1) | bool(region.nonlinear)
         ):
             flat = flatness.flat_parameters(run := runs[i], fit.problem, region)
             free = region.at(run.params).directions_holding(flat)
@@ -176,10 +178,12 @@ def _piece(
 def _piece_size(fit: Fit) -> int:
     """Count the resamples drawn from one stream; another rule would change what a seed gives."""
     problem, sampling, region = fit.problem, fit.sampling, fit.region
-    plain = fit.method.family == "gel" and not (fit.method.adjust or region.bounds or region.curves)
+    plain = fit.method.family == "gel" and not (
+        fit.method.adjust or region.bounds or region.nonlinear
+    )
     by_row = not sampling.clustered and sampling.smoothing is None and problem.mixing is None
     small = sampling.n_rows * (len(problem.names) + len(fit.params)) ** 2 < 30_000_000
-    most = 256 if plain and problem.affine and by_row and small else 50
+    most = 256 if plain and problem.is_linear_iv and by_row and small else 50
     return int(np.clip(_CELLS_A_PIECE // sampling.n_units, 4, most))
 
 

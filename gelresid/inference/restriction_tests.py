@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from gelresid.estimation.asymptotics import balanced_weights
+from gelresid.estimation.asymptotics import orthogonalising_weights
 from gelresid.estimation.carriers import CUE
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.dual import Weights
 from gelresid.estimation.estimate import first_step_of
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.flatness import flat_parameters
+from gelresid.estimation.nonlinear_constraints import require_solvable
 from gelresid.estimation.objectives import GELObjective, Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
-from gelresid.estimation.surface import require_solvable
 from gelresid.exceptions import ConvergenceError, IdentificationError
-from gelresid.inference.calibration import Calibration, Ratio
+from gelresid.inference.calibration import Calibration, LRStatistic
 from gelresid.inference.nulls import Parallel, read_null
-from gelresid.inference.path import Path
+from gelresid.inference.restricted import RestrictedFits
 from gelresid.inference.results import HypothesisTest, chi_squared
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
@@ -38,12 +38,12 @@ def criterion_for(fit: Fit, kind: str) -> Objective:
     return GELObjective(fit.problem, fit.method.carrier, fit.method.adjustment(fit.sampling.size))
 
 
-def degrees_of_freedom(fit: Fit, region: Region, kind: str) -> int:
+def degrees_of_freedom(fit: Fit, region: Constraints, kind: str) -> int:
     """Count what a test restricts."""
     return (len(fit.problem.names) if kind == "ar" else fit.region.n_free) - region.n_free
 
 
-def statistic_at(path: Path, run: Runs | None, values: FloatArray, kind: str) -> float:
+def statistic_at(path: RestrictedFits, run: Runs | None, values: FloatArray, kind: str) -> float:
     """Give a statistic from the minimum under a null, which is None if that is infeasible."""
     fit = path.fit
     if run is None:
@@ -63,7 +63,7 @@ def statistic_at(path: Path, run: Runs | None, values: FloatArray, kind: str) ->
     return fit.statistic(run.value - fit.value)
 
 
-def scores(path: Path, run: Runs, values: FloatArray, kind: str) -> FloatArray:
+def scores(path: RestrictedFits, run: Runs, values: FloatArray, kind: str) -> FloatArray:
     """Give the standardised scores of the restrictions, net of the other parameters' scores.
 
     LM takes the criterion's gradient and the Jacobian of the standard errors. K, the LM statistic
@@ -89,13 +89,13 @@ def scores(path: Path, run: Runs, values: FloatArray, kind: str) -> FloatArray:
         factor = linalg.cholesky(point.units.cross(counts))
     if factor is None:
         raise _lacks_rank()
-    whitener = linalg.invert_lower(factor) / np.sqrt(path.fit.sampling.overlap)
+    whitener = linalg.invert_lower(factor) / np.sqrt(path.fit.sampling.lr_scale)
     if point.inner is None:
         return (whitener @ gradient)[nuisance:]
     carrier = point.dual.weights.carrier
     tilt = counts if kind == "lm" else Weights(point.units, counts, carrier, point.multipliers).tilt
-    if kind == "lm" and path.fit.balanced:
-        tilt = balanced_weights(point.units, counts)
+    if kind == "lm" and path.fit.orthogonalised:
+        tilt = orthogonalising_weights(point.units, counts)
     # Under the implied probabilities a linear model's Jacobian nears singularity as the parameters
     # grow. Its cross-product would lose twice as many digits as its QR decomposition does.
     jacobian = whitener @ point.units.jacobian(tilt) @ frame
@@ -106,7 +106,7 @@ def scores(path: Path, run: Runs, values: FloatArray, kind: str) -> FloatArray:
     if not independent[: nuisance if square else None].all():
         raise _lacks_rank()
     if kind == "lm":
-        return (linalg.invert_lower(upper.T) @ gradient)[nuisance:] / path.fit.sampling.overlap
+        return (linalg.invert_lower(upper.T) @ gradient)[nuisance:] / path.fit.sampling.lr_scale
     signs = np.where(upper.diagonal() < 0, -1.0, 1.0)
     return (signs * (whitener @ point.units.total(counts) @ axes))[nuisance:]
 
@@ -124,7 +124,7 @@ def restriction_test(
     region, hypothesis, null = read_null(fit, spec)
     fit = fit.suited_to(region.restricted)
     start, family = region.enter(fit.params), Parallel(hypothesis)
-    path = Path(fit, criterion_for(fit, kind), family)
+    path = RestrictedFits(fit, criterion_for(fit, kind), family)
     require_solvable(fit.problem, region, [start])
     run = path.minimum(family.target)
     statistic = statistic_at(path, run, family.target, kind)
@@ -133,15 +133,19 @@ def restriction_test(
     if calibration is None:
         return test
     params = _without_probabilities(path, region, family.target) if run is None else run.params
-    return calibration.test(Ratio(fit, params, region), test)
+    return calibration.test(LRStatistic(fit, params, region), test)
 
 
-def _without_probabilities(path: Path, region: Region, values: FloatArray) -> FloatArray:
+def _without_probabilities(
+    path: RestrictedFits, region: Constraints, values: FloatArray
+) -> FloatArray:
     """Estimate under a null that no probabilities satisfy, so that signs can still be changed."""
     fit = path.fit
-    if fit.problem.affine and not region.curves:
+    if fit.problem.is_linear_iv and not region.nonlinear:
         return first_step_of(fit.problem, region, [region.enter(fit.params)])[0]
-    if (run := Path(fit, GELObjective(fit.problem, CUE), path.family).minimum(values)) is None:
+    if (
+        run := RestrictedFits(fit, GELObjective(fit.problem, CUE), path.family).minimum(values)
+    ) is None:
         raise ConvergenceError(
             "The moments are not finite under this null, so there is nothing to resample from. "
             "Test values at which the model is defined."

@@ -66,7 +66,7 @@ def _factors_as_instruments(
 def _row_shares(fit: Fit) -> FloatArray:
     """Give the rows' probabilities, net of the lower weight of a smoothed series' end rows."""
     sampling = fit.sampling
-    if sampling.overlap == 1:
+    if sampling.lr_scale == 1:
         return fit.row_probs
     shares = fit.row_probs / sampling.row_probs(fit.plain_probs) * sampling.base_probs
     return shares / shares.sum()
@@ -74,7 +74,7 @@ def _row_shares(fit: Fit) -> FloatArray:
 
 def _settings(fit: Fit) -> list[str]:
     notes = []
-    if fit.sampling.smoothing and fit.sampling.overlap != 1:
+    if fit.sampling.smoothing and fit.sampling.lr_scale != 1:
         notes.append(
             "The least and greatest probability and the effective size show the reweighting alone. "
             "In implied_probs the end rows also weigh less, as they lie in fewer windows."

@@ -43,7 +43,7 @@ def _cue_approximation(inversion: Inversion) -> _Approximation | None:
         fit.sampling.n_units < LARGE
         or few_units_per_moment(problem)
         or fit.region.bounds
-        or not path.straight
+        or not path.is_linear
     ):
         return None
     if endogenous_moves(problem, others) != 0:
@@ -55,7 +55,7 @@ def _cue_approximation(inversion: Inversion) -> _Approximation | None:
     def approximation(value: float) -> tuple[float, float, float]:
         point = form.coordinates(fit.params + (value - inversion.centre) * move)
         whole, score = form.scores(point, np.array([-point[1], point[0]]))
-        return (score**2 if inversion.kind == "k" else whole) / fit.sampling.overlap, score, whole
+        return (score**2 if inversion.kind == "k" else whole) / fit.sampling.lr_scale, score, whole
 
     return approximation
 
@@ -103,7 +103,7 @@ def _grid(
     inversion: Inversion, side: int, cue: _Approximation | None, doubts: list[str]
 ) -> list[float]:
     """Give the values to test on one side: all, unless CUE proves a good guide to a few."""
-    linear = inversion.path.objective.problem.affine
+    linear = inversion.path.objective.problem.is_linear_iv
     values = inversion.grid(side, _LINEAR_GRID if linear else _NONLINEAR_GRID)
     inversion.path.leaps = cue is not None and not inversion.multistart
     if cue is None or inversion.multistart:

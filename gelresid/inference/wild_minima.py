@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gelresid.estimation.asymptotics import Asymptotics
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.objectives import GMMObjective
 from gelresid.estimation.refit import objective_for, refit_many
-from gelresid.estimation.region import Region
 from gelresid.inference.resampling import sample_averages
 from gelresid.moments.wild import WildSamples
 from gelresid.numerics import batches, linalg
@@ -42,7 +42,7 @@ class WildMinima:
 def wild_minima(
     fit: Fit,
     samples: WildSamples,
-    regions: Sequence[Region],
+    regions: Sequence[Constraints],
     branches: Branches,
     starts: FloatArray | None = None,
     tol: float = FINE,
@@ -60,7 +60,7 @@ def wild_minima(
             if starts is None
             else np.where(np.isnan(starts[:, number]), last, starts[:, number])
         )
-        free = region.straight.directions
+        free = region.linear_part.directions
         start = null + own[:, width:] @ (free @ np.linalg.pinv(free))
         if region.bounds:
             start = np.array([region.enter(row) for row in start])

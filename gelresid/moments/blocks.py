@@ -14,10 +14,10 @@ from gelresid.data.differences import Differences
 from gelresid.exceptions import GELError
 from gelresid.expressions.expression import Expression
 from gelresid.expressions.linear_maps import mapped
-from gelresid.moments.evaluated import Evaluated, Several
 from gelresid.moments.products import PooledProduct, Product
 from gelresid.moments.quantile_score import QuantileScore
 from gelresid.moments.user import UserMoments
+from gelresid.moments.values import MomentValues, Several
 from gelresid.numerics.arrays import FloatArray, IntArray
 from gelresid.numerics.pooled import Pooled
 
@@ -35,10 +35,10 @@ class MomentBlock(ABC):
     instrumental = False
 
     @abstractmethod
-    def at(self, params: FloatArray) -> Evaluated:
+    def at(self, params: FloatArray) -> MomentValues:
         """Evaluate at given parameters."""
 
-    def at_each(self, params: FloatArray) -> Evaluated:
+    def at_each(self, params: FloatArray) -> MomentValues:
         """Evaluate at each row of parameters."""
         return Several([self.at(row) for row in params])
 
@@ -65,7 +65,7 @@ class MomentBlock(ABC):
         """Give the parameters that are not linear even with all the others held."""
         return frozenset(i for i in self.positions if self.nonlinear(frozenset([i])))
 
-    def start_scales(self, moments: Evaluated, probs: FloatArray) -> FloatArray:
+    def start_scales(self, moments: MomentValues, probs: FloatArray) -> FloatArray:
         """Give the size of each moment, so that the start does not depend on their units."""
         sizes = np.sqrt(moments.values**2 @ probs)
         return np.where(sizes > 0, sizes, 1.0)
@@ -129,7 +129,7 @@ class _ExpressionBlock(MomentBlock):
         assert isinstance(moments, Product)
         return (loadings @ moments.instruments) ** 2 * (moments.residual**2 @ probs)
 
-    def at_each(self, params: FloatArray) -> Evaluated:
+    def at_each(self, params: FloatArray) -> MomentValues:
         return self.at(params) if self.expression.batchable else super().at_each(params)
 
     @cached_property
@@ -264,7 +264,7 @@ class Instrumented(EquationBlock):
     def width(self) -> int:
         return self.instruments.shape[-2]
 
-    def start_scales(self, moments: Evaluated, probs: FloatArray) -> FloatArray:
+    def start_scales(self, moments: MomentValues, probs: FloatArray) -> FloatArray:
         assert isinstance(moments, Product)
         return np.full(self.width, np.sqrt(moments.residual**2 @ probs) or 1.0)
 
@@ -295,7 +295,7 @@ class FunctionBlock(MomentBlock):
     source: UserMoments
     start: FloatArray
 
-    def at(self, params: FloatArray) -> Evaluated:
+    def at(self, params: FloatArray) -> MomentValues:
         return self.source.at(params)
 
     @cached_property

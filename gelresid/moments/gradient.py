@@ -10,7 +10,7 @@ from gelresid.data.absorbing import Absorber
 from gelresid.expressions.expression import Expression
 from gelresid.expressions.linear_maps import mapped
 from gelresid.moments.blocks import EquationBlock, MomentBlock, Positions
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -18,7 +18,7 @@ from gelresid.numerics.arrays import FloatArray
 _STEP = 1e-4
 
 
-class _Scores(Evaluated):
+class _Scores(MomentValues):
     """The residual times the derivatives in the parameters at ``chosen``."""
 
     def __init__(self, block: "Gradient", params: FloatArray) -> None:
@@ -75,10 +75,10 @@ class Gradient(EquationBlock):
     right: Expression
     chosen: list[int]
 
-    def at(self, params: FloatArray) -> Evaluated:
+    def at(self, params: FloatArray) -> MomentValues:
         return _Scores(self, params)
 
-    def at_each(self, params: FloatArray) -> Evaluated:
+    def at_each(self, params: FloatArray) -> MomentValues:
         batchable = self.expression.batchable and self.right.batchable
         return self.at(params) if batchable else MomentBlock.at_each(self, params)
 

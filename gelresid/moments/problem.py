@@ -12,9 +12,9 @@ from gelresid.data.sampling import Sampling
 from gelresid.exceptions import DataError
 from gelresid.formula.parameters import Parameters
 from gelresid.moments.blocks import Block, EquationBlock, FunctionBlock, Instrumented, MomentBlock
-from gelresid.moments.evaluated import Evaluated, Mapped, Rebased, Scaled, Stacked
 from gelresid.moments.products import PooledClusters, PooledProduct, Product
 from gelresid.moments.stages import Stage, order_stages
+from gelresid.moments.values import Mapped, MomentValues, Rebased, Scaled, Stacked
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
@@ -69,7 +69,7 @@ class Problem:
         width = sum(block.width for block in blocks)
         return Problem(blocks, ("",) * width, np.eye(width), self.sampling, self.parameters)
 
-    def rows(self, params: FloatArray) -> Evaluated:
+    def rows(self, params: FloatArray) -> MomentValues:
         """Evaluate the moments of each row, at some parameters or at each row of a batch."""
         parts = [b.at(params) if params.ndim == 1 else b.at_each(params) for b in self.parts]
         if not parts:
@@ -77,16 +77,16 @@ class Problem:
             return Product(np.zeros(size), np.zeros((len(params), size)), np.zeros((0, size)))
         return self.stacked(parts)
 
-    def stacked(self, parts: Sequence[Evaluated]) -> Evaluated:
+    def stacked(self, parts: Sequence[MomentValues]) -> MomentValues:
         """Turn the blocks' moments into the solver's."""
         stacked = parts[0] if len(parts) == 1 else Stacked(parts)
         return stacked if self.mixing is None else Rebased(stacked, self.mixing)
 
-    def units(self, params: FloatArray) -> Evaluated:
+    def units(self, params: FloatArray) -> MomentValues:
         """Evaluate the moments of each unit."""
         return self.in_units(self.rows(params))
 
-    def in_units(self, rows: Evaluated) -> Evaluated:
+    def in_units(self, rows: MomentValues) -> MomentValues:
         """Turn the rows' moments into the units'."""
         sampling = self.sampling
         if sampling.by_row and sampling.weights is not None:
@@ -196,12 +196,12 @@ class Problem:
         return any(block.numerical for block in self.parts)
 
     @cached_property
-    def affine(self) -> bool:
+    def is_linear_iv(self) -> bool:
         """Tell whether this is a linear instrumental-variables model."""
         return self.instrumental and not self.parts[0].nonlinear(self.parts[0].positions)
 
     @cached_property
-    def straight(self) -> bool:
+    def is_linear(self) -> bool:
         """Tell whether every moment is linear in the parameters."""
         return not any(block.nonlinear(block.positions) for block in self.parts)
 

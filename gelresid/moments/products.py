@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gelresid.data.sampling import Sampling
-from gelresid.moments.evaluated import WHOLE, Evaluated, Mapped
+from gelresid.moments.values import WHOLE, Mapped, MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import CACHE_CELLS, FloatArray, IntArray, row_blocks
 from gelresid.numerics.pooled import Pooled
 
 
-class Product(Evaluated):
+class Product(MomentValues):
     """A residual times instruments."""
 
     _latest: tuple[FloatArray | None, FloatArray] = (None, np.zeros(0))
@@ -86,7 +86,7 @@ class Product(Evaluated):
         """Sum their outer products with weights."""
         return linalg.cross(self.gradient, self.gradient, weights)
 
-    def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
+    def blocks(self) -> Sequence[tuple[slice, MomentValues]]:
         cuts = row_blocks(self.size, self.width + len(self.gradient))
         if len(cuts) == 1 or self.residual.ndim > 1:
             return [(WHOLE, self)]
@@ -140,7 +140,7 @@ class PooledProduct(Product):
             return super().gradient_cross(weights)
         return self._gradient.cross(self._gradient, weights)
 
-    def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
+    def blocks(self) -> Sequence[tuple[slice, MomentValues]]:
         return [(WHOLE, self)]
 
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gelresid.moments.evaluated import Evaluated, Several
+from gelresid.moments.batch_moments import BatchMoments
 from gelresid.moments.problem import Problem
-from gelresid.moments.resamples import BatchMoments
+from gelresid.moments.values import MomentValues, Several
 from gelresid.numerics.arrays import FloatArray, IntArray
 
 
@@ -33,7 +33,7 @@ class Samples:
         """Give the model on one sample."""
         return self.problem
 
-    def units(self, params: FloatArray, numbers: IntArray) -> Evaluated:
+    def units(self, params: FloatArray, numbers: IntArray) -> MomentValues:
         """Evaluate the units' moments in some samples, each at its own parameters."""
         return self.moments(params)
 
@@ -70,7 +70,7 @@ class Separate(Samples):
     def single(self, number: int) -> Problem:
         return self.problems[number]
 
-    def units(self, params: FloatArray, numbers: IntArray) -> Evaluated:
+    def units(self, params: FloatArray, numbers: IntArray) -> MomentValues:
         pairs = zip(numbers, params, strict=True)
         return Several([self.problems[number].units(row) for number, row in pairs])
 

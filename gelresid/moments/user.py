@@ -11,7 +11,7 @@ import pandas as pd
 
 from gelresid.data import frames, polars_types
 from gelresid.exceptions import DataError, InputError
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import differences
 from gelresid.numerics.arrays import BoolArray, FloatArray
 
@@ -120,7 +120,7 @@ class UserMoments:
         return Dense(self, params)
 
 
-class Dense(Evaluated):
+class Dense(MomentValues):
     """The user's moments at given parameters; derivatives are worked out on first use."""
 
     def __init__(self, source: UserMoments, params: FloatArray) -> None:

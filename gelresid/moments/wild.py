@@ -13,11 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from gelresid.data.sampling import Sampling
-from gelresid.moments.evaluated import Evaluated
+from gelresid.moments.batch_moments import BatchMoments
 from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
-from gelresid.moments.resamples import BatchMoments
 from gelresid.moments.samples import Samples
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 
@@ -25,17 +25,21 @@ from gelresid.numerics.arrays import BoolArray, FloatArray, IntArray
 _WINDOWS_A_RUN = 2
 
 
-def _paired_slopes(moments: Evaluated, loadings: FloatArray) -> FloatArray:
+def _paired_slopes(moments: MomentValues, loadings: FloatArray) -> FloatArray:
     """Differentiate the sum of the moments times some loadings."""
     axes = zip(np.eye(moments.width), loadings, strict=True)
     return reduce(np.add, (moments.slopes(axis) @ row for axis, row in axes))
 
 
-class _Flipped(Evaluated):
+class _Flipped(MomentValues):
     """Moments plus ``kappa`` times ``change``, where ``kappa`` sums them times ``loadings``."""
 
     def __init__(
-        self, inner: Evaluated, change: FloatArray, loadings: FloatArray, slopes: FloatArray | None
+        self,
+        inner: MomentValues,
+        change: FloatArray,
+        loadings: FloatArray,
+        slopes: FloatArray | None,
     ) -> None:
         self.inner, self.change, self.loadings, self._slopes = inner, change, loadings, slopes
         self.size, self.width, self.affine = inner.size, inner.width, inner.affine
@@ -111,11 +115,11 @@ class WildProblem(Problem):
     loadings: FloatArray = field(kw_only=True)
     kappa_gradient: FloatArray | None = field(kw_only=True)
 
-    def units(self, params: FloatArray) -> Evaluated:
+    def units(self, params: FloatArray) -> MomentValues:
         inner = super().in_units(self.rows(params))
         return _Flipped(inner, self.change, self.loadings, self.kappa_gradient)
 
-    def in_units(self, rows: Evaluated) -> Evaluated:
+    def in_units(self, rows: MomentValues) -> MomentValues:
         return _Flipped(super().in_units(rows), self.change, self.loadings, None)
 
 
@@ -127,7 +131,7 @@ class WildSamples(Samples):
 
     def __init__(
         self,
-        null: "WildNull",
+        null: "WildDGP",
         base: FloatArray,
         factors: FloatArray,
         table: FloatArray | None = None,
@@ -153,7 +157,7 @@ class WildSamples(Samples):
         given |= {"loadings": self.null.loadings, "kappa_gradient": self.null.kappa_gradient}
         return WildProblem(**given, change=self._changes(number))
 
-    def units(self, params: FloatArray, numbers: IntArray) -> Evaluated:
+    def units(self, params: FloatArray, numbers: IntArray) -> MomentValues:
         inner, null = self.moments(params), self.null
         if isinstance(inner, Product) and self.moments.by_row:
             residual, loadings = null.by_residual
@@ -171,7 +175,7 @@ def _doubled(sampling: Sampling) -> Sampling:
     return replace(sampling, matrix=sparse.csr_array(sparse.vstack([rows, rows])), counts=counts)
 
 
-class WildNull:
+class WildDGP:
     """A model at parameters that satisfy a null, from which wild samples are drawn."""
 
     def __init__(self, problem: Problem, params: FloatArray) -> None:
@@ -191,7 +195,7 @@ class WildNull:
     def kappa_gradient(self) -> FloatArray | None:
         """Give the derivatives of kappa, if they are the same at all parameters."""
         units = self.problem.units(self.params)
-        return _paired_slopes(units, self.loadings) if self.problem.straight else None
+        return _paired_slopes(units, self.loadings) if self.problem.is_linear else None
 
     @cached_property
     def by_residual(self) -> tuple[FloatArray, FloatArray]:

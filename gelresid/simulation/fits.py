@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gelresid.estimation import flatness
+from gelresid.estimation.constraints import read_constraints
 from gelresid.estimation.dual import Weights
 from gelresid.estimation.estimate import estimate, prepare
 from gelresid.estimation.linear_parameters import solve_linear_each
@@ -15,14 +16,13 @@ from gelresid.estimation.method import Method
 from gelresid.estimation.multistart import LEVEL, Effort
 from gelresid.estimation.objectives import summed
 from gelresid.estimation.refit import objective_for, refit_many
-from gelresid.estimation.region import read_region
 from gelresid.exceptions import ConvexHullError, DataError, GELError, IdentificationError
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import is_rough
 from gelresid.moments.samples import Samples, Separate
 from gelresid.moments.specification import BuiltModel
 from gelresid.moments.stacks import Stack, likeness
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray, IntArray
 
@@ -73,16 +73,16 @@ class Draws:
         for numbers, whole in self._stacks:
             stack, parameters = whole.leading(count), whole.problem.parameters
             start = np.tile(parameters.to_solver(parameters.start), (len(numbers), 1))
-            setting = (stack, read_region(parameters), start, np.arange(len(numbers)))
+            setting = (stack, read_constraints(parameters), start, np.arange(len(numbers)))
             yield numbers, stack, [solve_linear_each(*setting)]
         ready, keys = {}, dict[int, Hashable]()
         for number in self._unstacked:
             problem, spec = self._problem(number, count), self.models[number].specification
             with contextlib.suppress(GELError):
-                own = prepare(problem, read_region(problem.parameters), {}, spec.smoothing)
+                own = prepare(problem, read_constraints(problem.parameters), {}, spec.smoothing)
                 problem, sampling, ready[number] = own.problem, own.problem.sampling, own
                 if not (problem.numerical or is_rough(problem)):
-                    sizes = len(problem.names), sampling.n_units, sampling.size, sampling.overlap
+                    sizes = len(problem.names), sampling.n_units, sampling.size, sampling.lr_scale
                     keys[number] = problem.parameters.names, sizes
         for numbers in _grouped(keys, self._length):
             starts = [np.array([ready[n].starts[end] for n in numbers]) for end in (0, -1)]
@@ -92,7 +92,7 @@ class Draws:
         self, numbers: IntArray, samples: Samples, starts: list[FloatArray], method: Method
     ) -> Iterator[Fitted]:
         """Fit a batch, and pass over any sample whose minimum needs a closer look."""
-        region, method = read_region(samples.problem.parameters), replace(method, tol=_TOL)
+        region, method = read_constraints(samples.problem.parameters), replace(method, tol=_TOL)
         objective = objective_for(samples, region, method, starts, Effort.FULL)
         runs = refit_many(objective, region, starts, method, effort=Effort.FULL)
         # A parameter may be flat at zero. Anywhere else it may be running away.
@@ -126,7 +126,7 @@ class Draws:
         for number in numbers:
             problem, spec = self._problem(number, count), self.models[number].specification
             with contextlib.suppress(*UNLUCKY):
-                region = read_region(problem.parameters)
+                region = read_constraints(problem.parameters)
                 fit = estimate(problem, method, region, {}, spec.smoothing)[0]
                 if fit.convergence.converged and len(fit.problem.names) == count:
                     yield self._fitted(number, fit.problem, fit.params, fit.unit_probs)
@@ -144,5 +144,5 @@ class Draws:
         return [*found, *self.singly(rest, method, count)]
 
 
-def _mean_and_variance(units: Evaluated, counts: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _mean_and_variance(units: MomentValues, counts: FloatArray) -> tuple[FloatArray, FloatArray]:
     return units.total(counts), units.cross(counts)

@@ -8,9 +8,9 @@ import numpy as np
 from gelresid.data.serial import Smoothing
 from gelresid.estimation import conditioning, coordinates
 from gelresid.estimation.carriers import Carrier, CressieRead
+from gelresid.estimation.constraints import Bound, Constraints
 from gelresid.estimation.fit import Convergence, Fit, Minimum
 from gelresid.estimation.method import Method
-from gelresid.estimation.region import Bound, Region
 from gelresid.exceptions import GELError, StorageError
 from gelresid.formula.hypotheses import Hypothesis, read_curve
 from gelresid.formula.parameters import Parameters
@@ -27,13 +27,13 @@ def _sizes(fit: Fit) -> list[int]:
     return [fit.sampling.n_rows, fit.sampling.n_units]
 
 
-def _equations(region: Region) -> list[Any]:
+def _equations(region: Constraints) -> list[Any]:
     # Releases that know only linear equations refuse a third item, but would ignore a new key.
-    curves = [[curve.text for curve in region.curves]] if region.curves else []
+    curves = [[curve.text for curve in region.nonlinear]] if region.nonlinear else []
     return [region.equations.matrix, region.equations.values, *curves]
 
 
-def _region(parameters: Parameters, saved: dict[str, Any]) -> Region:
+def _region(parameters: Parameters, saved: dict[str, Any]) -> Constraints:
     matrix, values, *rest = saved["equations"]
     (texts,) = rest or [[]]
     try:
@@ -43,7 +43,7 @@ def _region(parameters: Parameters, saved: dict[str, Any]) -> Region:
             f"A saved constraint cannot be read, so the file has been altered: {error}"
         ) from error
     bounds = tuple(Bound(*bound) for bound in saved["bounds"])
-    return Region(parameters, Hypothesis(matrix, values), bounds, curves)
+    return Constraints(parameters, Hypothesis(matrix, values), bounds, curves)
 
 
 def _centred(fit: Fit) -> list[Any] | None:
@@ -141,7 +141,7 @@ def require_solved(fit: Fit, sizes: list[int] | None) -> None:
 
 
 def _is_solved(fit: Fit) -> bool:
-    if not fit.region.meets_curves(fit.params):
+    if not fit.region.meets_nonlinear(fit.params):
         return False
     if not fit.convergence.converged:
         return True

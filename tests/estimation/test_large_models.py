@@ -8,7 +8,7 @@ from scipy import stats
 from gelresid import GELModel
 from gelresid.estimation import dual, multipliers, multistart
 from gelresid.estimation.concentrated_cue import concentrated_cue
-from gelresid.inference.path import Path
+from gelresid.inference.restricted import RestrictedFits
 from gelresid.numerics import linalg, pooled
 from tests.compare import assert_close, assert_reopens, assert_same_fit
 from tests.samples import birth_quarter_sample, iv_frame
@@ -157,10 +157,12 @@ def test_large_cue_finds_the_minimum_that_a_skewed_regressor_makes():
     ("strength", "test"), [(0.003, "k"), (0.015, "k"), (0.015, "ar"), (0.1, "k"), (0.5, "ar")]
 )
 def test_guided_scan_gives_the_set_of_the_whole_grid(strength, test, monkeypatch):
-    model, fits, follow = linear_model(1, 6000, strength), [], Path.follow
+    model, fits, follow = linear_model(1, 6000, strength), [], RestrictedFits.follow
     # A bound that is never reached keeps the cross-products from guiding the scan.
     result, bounded = model.fit(), model.fit(bounds={"Intercept": (-1e15, None)})
-    monkeypatch.setattr(Path, "follow", lambda *given: (fits.append(1), follow(*given))[1])
+    monkeypatch.setattr(
+        RestrictedFits, "follow", lambda *given: (fits.append(1), follow(*given))[1]
+    )
     guided, count = result.robust_conf_set("x", test=test).intervals, len(fits)
     assert_close(guided, bounded.robust_conf_set("x", test=test).intervals, 1e-8)
     assert count < (len(fits) - count) / 2

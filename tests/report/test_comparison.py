@@ -91,9 +91,9 @@ def test_terms_whose_levels_hold_brackets_and_named_indexes(mixed):
 
 
 def test_numbers_follow_their_rows(fit, result):
-    labels = {"x": "w", "w": "x", "C(g)[T.west]": "West", "C(g)": "Region", "y": "Outcome"}
+    labels = {"x": "w", "w": "x", "C(g)[T.west]": "West", "C(g)": "Constraints", "y": "Outcome"}
     table = compare([fit, result], keep=["C(g)", "x", "w"], rename=labels, decimals=3, stats=[])
-    order = {"Region[T.south]": "C(g)[T.south]", "West": "C(g)[T.west]", "w": "x", "x": "w"}
+    order = {"Constraints[T.south]": "C(g)[T.south]", "West": "C(g)[T.west]", "w": "x", "x": "w"}
     expected = []
     for label, name in order.items():
         expected += [

@@ -90,7 +90,7 @@ def test_a_row_answers_to_every_spelling():
 
 
 def test_labels_reach_inside_interactions():
-    labels = {"C(g)": "Region", "C(g)[T.west]": "West", "w": "x", "x": "w", "I(z^2)": "z²"}
+    labels = {"C(g)": "Constraints", "C(g)[T.west]": "West", "w": "x", "x": "w", "I(z^2)": "z²"}
     found = rows(fits("C(g)*w + w:x + x:I(z^2):b + I(w^2)"), drop="Intercept", rename=labels)
-    mains = ["Region[T.south]", "West", "x", "I(w ** 2)"]
-    assert list(found) == [*mains, "Region[T.south]:x", "West:x", "x:w", "w:z²:b"]
+    mains = ["Constraints[T.south]", "West", "x", "I(w ** 2)"]
+    assert list(found) == [*mains, "Constraints[T.south]:x", "West:x", "x:w", "w:z²:b"]

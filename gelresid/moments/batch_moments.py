@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gelresid.moments.evaluated import Evaluated
 from gelresid.moments.problem import Problem
 from gelresid.moments.products import Product
+from gelresid.moments.values import MomentValues
 from gelresid.numerics import batches
 from gelresid.numerics.arrays import FloatArray
 
@@ -14,7 +14,7 @@ from gelresid.numerics.arrays import FloatArray
 _BATCH_CELLS, _FEWEST = 1_000_000, 4
 
 
-class _Linear(Evaluated):
+class _Linear(MomentValues):
     """Moments with constant ``derivatives``, parameters by moments by units."""
 
     affine = True
@@ -47,7 +47,7 @@ class BatchMoments:
         #: Whether each unit's moments are one residual times instruments.
         self.by_row = problem.instrumental and problem.mixing is None and sampling.by_row
         table = sampling.n_units * width * (len(params) + 1)
-        self._tabled = problem.straight and not self.by_row and table < _FEWEST * _BATCH_CELLS
+        self._tabled = problem.is_linear and not self.by_row and table < _FEWEST * _BATCH_CELLS
         length = sampling.n_units if self._tabled else sampling.n_rows
         cells = length * (width + len(params))
         cells *= max(len(params), 1) if problem.numerical else 1
@@ -66,11 +66,11 @@ class BatchMoments:
         instruments = rows.instruments if weights is None else rows.instruments * weights
         return Product(rows.residual, rows.gradient, instruments)
 
-    def __call__(self, params: FloatArray) -> Evaluated:
+    def __call__(self, params: FloatArray) -> MomentValues:
         if self._tabled:
             values, derivatives = self._table
             return _Linear(values + np.tensordot(params, derivatives, 1), derivatives)
-        if self.by_row and self.problem.affine:
+        if self.by_row and self.problem.is_linear_iv:
             own = self._product
             residual = batches.combine(params, own.gradient)
             residual += own.residual

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gelresid import checks
-from gelresid.estimation.region import Region
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import GELError, InputError
 from gelresid.moments.problem import Problem
@@ -35,7 +35,7 @@ def unit_moves(metric: FloatArray, directions: FloatArray) -> FloatArray:
     return directions / scale[..., None, :] @ axes / np.sqrt(values.clip(_RIDGE))[..., None, :]
 
 
-def metric_at(problem: Problem, region: Region, params: FloatArray) -> FloatArray:
+def metric_at(problem: Problem, region: Constraints, params: FloatArray) -> FloatArray:
     """Give the information in the moments, as a metric where no criterion is known to be finite.
 
     Parameters that enter nonlinearly are left unrelated to the rest, unless the curves have them.
@@ -44,7 +44,7 @@ def metric_at(problem: Problem, region: Region, params: FloatArray) -> FloatArra
     omega, scale = linalg.unit_diagonal(units.cross(counts))
     jacobian = units.jacobian(counts) / scale[:, None]
     information = jacobian.T @ linalg.invert(omega + _RIDGE * np.eye(len(omega))) @ jacobian
-    related = np.isin(np.arange(len(params)), [*problem.linear, *region.on_curves])
+    related = np.isin(np.arange(len(params)), [*problem.linear, *region.in_nonlinear])
     related[: problem.parameters.n_design] = True
     return information * (np.outer(related, related) | np.eye(len(params), dtype=bool))
 
@@ -75,11 +75,11 @@ def _stiffened(slopes: FloatArray, bends: FloatArray, weights: FloatArray) -> Fl
     return None if (inverse := _right_inverse(slopes @ frame)) is None else frame @ inverse
 
 
-def _solve(region: Region, params: FloatArray, frame: FloatArray) -> FloatArray | None:
+def _solve(region: Constraints, params: FloatArray, frame: FloatArray) -> FloatArray | None:
     """Meet the curves by Newton's method within a frame; None unless that ends at a simple root."""
     moves = region.parameters.basis @ frame
-    moves[list(region.straight.fixed)] = 0.0
-    own = [moves[curve.function.positions] for curve in region.curves]
+    moves[list(region.linear_part.fixed)] = 0.0
+    own = [moves[curve.function.positions] for curve in region.nonlinear]
     gaps, gradients, hessians = region.expand(params)
     for number in range(_STEPS):
         slopes = _net(gradients, moves)
@@ -109,9 +109,9 @@ def _solve(region: Region, params: FloatArray, frame: FloatArray) -> FloatArray 
     return None
 
 
-def _on_a_pole(region: Region, params: FloatArray, metric: FloatArray) -> bool:
+def _on_a_pole(region: Constraints, params: FloatArray, metric: FloatArray) -> bool:
     """Tell whether the curves hold only because a denominator that was cleared is zero."""
-    if not (divisors := [divisor for curve in region.curves for divisor in curve.divisors]):
+    if not (divisors := [divisor for curve in region.nonlinear for divisor in curve.divisors]):
         return False
     values = region.user_values(params)
     moves = region.parameters.basis / linalg.unit_diagonal(metric)[1]
@@ -119,16 +119,16 @@ def _on_a_pole(region: Region, params: FloatArray, metric: FloatArray) -> bool:
     return any(not abs(v) > _POLE * np.linalg.norm(slope @ moves) for v, slope, _ in expansions)
 
 
-def _touching(region: Region, params: FloatArray) -> list[int]:
+def _touching(region: Constraints, params: FloatArray) -> list[int]:
     return np.flatnonzero(region.slack(params) <= 0).tolist() if region.bounds else []
 
 
-def _land_from(
-    region: Region, params: FloatArray, metric: FloatArray, held: list[int]
+def _project_holding(
+    region: Constraints, params: FloatArray, metric: FloatArray, held: list[int]
 ) -> FloatArray | None:
     for _ in range(2 * len(region.bounds) + 1):
         narrowed = region.on_bounds(held)
-        frame = unit_moves(metric, narrowed.straight.directions)
+        frame = unit_moves(metric, narrowed.linear_part.directions)
         if (found := _solve(narrowed, narrowed.project(params), frame)) is None:
             if len(held) < 2:
                 return None
@@ -141,24 +141,26 @@ def _land_from(
 
 
 @np.errstate(all="ignore")
-def land(region: Region, params: FloatArray, metric: FloatArray) -> FloatArray | None:
+def project(region: Constraints, params: FloatArray, metric: FloatArray) -> FloatArray | None:
     """Move to a nearby point of the region, keeping if possible to the bounds that are touched."""
     if not np.isfinite(metric).all() or not np.isfinite(params).all():
         return None
     touching = _touching(region, params)
-    found = _land_from(region, params, metric, touching)
-    return _land_from(region, params, metric, []) if found is None and touching else found
+    found = _project_holding(region, params, metric, touching)
+    return _project_holding(region, params, metric, []) if found is None and touching else found
 
 
 def origins(
-    region: Region, centre: FloatArray, metric: FloatArray, radius: float
+    region: Constraints, centre: FloatArray, metric: FloatArray, radius: float
 ) -> Iterator[FloatArray]:
     """Give points around a centre, and its mirror images, which may lead to other branches."""
     yield centre
     if not np.isfinite(metric).all():
         return
-    frame, basis = unit_moves(metric, region.straight.directions), region.parameters.basis
-    positions = [i for i in region.on_curves if i not in region.straight.fixed][:_MOST_PARAMETERS]
+    frame, basis = unit_moves(metric, region.linear_part.directions), region.parameters.basis
+    positions = [i for i in region.in_nonlinear if i not in region.linear_part.fixed][
+        :_MOST_PARAMETERS
+    ]
     rows, values = basis[positions] @ frame, basis[positions] @ centre
     errors = np.linalg.norm(rows, axis=1)
     for row, error, value in zip(rows, errors, values, strict=True):
@@ -170,20 +172,22 @@ def origins(
             yield centre + frame @ inverse @ change
 
 
-def land_anywhere(region: Region, params: FloatArray, metric: FloatArray) -> FloatArray | None:
+def project_from_anywhere(
+    region: Constraints, params: FloatArray, metric: FloatArray
+) -> FloatArray | None:
     """Move to a nearby point of the region, or failing that to any that can be found."""
     around = itertools.chain.from_iterable(origins(region, params, metric, r) for r in (3.0, 100.0))
-    return next((p for start in around if (p := land(region, start, metric)) is not None), None)
+    return next((p for start in around if (p := project(region, start, metric)) is not None), None)
 
 
 @np.errstate(all="ignore")
-def require_solvable(problem: Problem, region: Region, starts: Sequence[FloatArray]) -> None:
+def require_solvable(problem: Problem, region: Constraints, starts: Sequence[FloatArray]) -> None:
     """Refuse nonlinear equations to which none of some starts leads."""
-    if not region.curves:
+    if not region.nonlinear:
         return
     for start in starts:
         metric = np.nan_to_num(metric_at(problem, region, start), posinf=0.0, neginf=0.0)
-        if land_anywhere(region, start, metric) is not None:
+        if project_from_anywhere(region, start, metric) is not None:
             return
     raise InputError(
         f"No parameters were found that satisfy {checks.joined(region.describe())}"
@@ -193,44 +197,44 @@ def require_solvable(problem: Problem, region: Region, starts: Sequence[FloatArr
     )
 
 
-def landed(problem: Problem, region: Region, start: FloatArray) -> FloatArray:
+def projected_start(problem: Problem, region: Constraints, start: FloatArray) -> FloatArray:
     """Move a start to the nonlinear constraints, or give NaN if no way there is found."""
     try:
-        found = land_anywhere(region, start, metric_at(problem, region, start))
+        found = project_from_anywhere(region, start, metric_at(problem, region, start))
     except GELError:
         found = None
     return start * np.nan if found is None else found
 
 
-def lagrangian_hessian(region: Region, run: Runs) -> FloatArray:
+def lagrangian_hessian(region: Constraints, run: Runs) -> FloatArray:
     """Give the Hessian of the Lagrangian, which along the tangent is that on the surface."""
-    if not region.curves or not np.isfinite(metric := run.metric).all():
+    if not region.nonlinear or not np.isfinite(metric := run.metric).all():
         return run.hessian
     basis, (_, gradients, hessians) = region.parameters.basis, region.expand(run.params)
     for held in (_touching(region, run.params), []):
-        frame = unit_moves(metric, region.straight.on_bounds(held).directions)
+        frame = unit_moves(metric, region.linear_part.on_bounds(held).directions)
         if (inverse := _right_inverse(_net(gradients, basis @ frame))) is not None:
             break
     else:
         return run.hessian * np.nan
     hessian, multipliers = run.hessian, run.gradient @ frame @ inverse
-    for curve, multiplier, own in zip(region.curves, multipliers, hessians, strict=True):
+    for curve, multiplier, own in zip(region.nonlinear, multipliers, hessians, strict=True):
         rows = basis[curve.function.positions]
         hessian = hessian - multiplier * rows.T @ own @ rows
     return hessian
 
 
-def sag(
-    region: Region, params: FloatArray, covariance: FloatArray, held: Sequence[int]
+def curvature_bias(
+    region: Constraints, params: FloatArray, covariance: FloatArray, held: Sequence[int]
 ) -> FloatArray:
     """Give the mean move off the tangent that keeps estimates with a covariance on the surface.
 
     It is determined only up to a move along the tangent.
     """
     basis, (_, gradients, hessians) = region.parameters.basis, region.expand(params)
-    rows = [basis[curve.function.positions] for curve in region.curves]
+    rows = [basis[curve.function.positions] for curve in region.nonlinear]
     gaps = np.array([(r @ covariance @ r.T * h).sum() for r, h in zip(rows, hessians, strict=True)])
-    free = region.straight.directions_holding(held)
+    free = region.linear_part.directions_holding(held)
     slopes = _net(gradients, basis @ free)
     lengths = np.linalg.norm(slopes, axis=1)
     moving = lengths > 0

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gelresid.estimation import leverage
-from gelresid.estimation.findings import Finding
 from gelresid.estimation.fit import Fit
+from gelresid.estimation.notes import Note
 from gelresid.exceptions import ConvergenceWarning, DataWarning
 from gelresid.expressions.expression import Expression
 from gelresid.moments.blocks import positions_of
@@ -23,7 +23,7 @@ _MANY_MINIMA = (
 )
 
 
-def _ties(fit: Fit, score: QuantileScore, own: list[int]) -> list[Finding]:
+def _ties(fit: Fit, score: QuantileScore, own: list[int]) -> list[Note]:
     """Warn if a few values of the outcome make up the rows that determine a quantile."""
     params, sampling, plug_in = fit.params, fit.sampling, score.plug_in or 0.0
     widths = score.bandwidths
@@ -44,7 +44,7 @@ def _ties(fit: Fit, score: QuantileScore, own: list[int]) -> list[Finding]:
         "standard errors and tests are not valid. Choose another quantile, or add noise that "
         "spreads each value over the gap to the next."
     )
-    return [Finding(message, DataWarning)]
+    return [Note(message, DataWarning)]
 
 
 def _has_cells(fit: Fit, residual: Expression, position: int, alone: bool) -> bool:
@@ -54,7 +54,7 @@ def _has_cells(fit: Fit, residual: Expression, position: int, alone: bool) -> bo
     return count <= fit.sampling.nobs / 2 and (count > 1 or alone)
 
 
-def _thin_cells(fit: Fit, score: QuantileScore, own: list[int]) -> list[Finding]:
+def _thin_cells(fit: Fit, score: QuantileScore, own: list[int]) -> list[Note]:
     """Name the coefficients with few rows on the far side of the quantile.
 
     That is a warning for a cell, and a note for a continuous regressor with a few far values.
@@ -79,14 +79,12 @@ def _thin_cells(fit: Fit, score: QuantileScore, own: list[int]) -> list[Finding]
     )
     thin = np.flatnonzero(counts < _FEWEST_BEYOND).tolist()
     cells = any(_has_cells(fit, score.residual, i, len(own) == 1) for i in thin)
-    return [Finding(message, DataWarning if cells else None)]
+    return [Note(message, DataWarning if cells else None)]
 
 
-def describe_quantile(fit: Fit) -> list[Finding]:
+def describe_quantile(fit: Fit) -> list[Note]:
     """List all of these, for a fit of any kind."""
-    found = (
-        [Finding(_MANY_MINIMA, ConvergenceWarning)] * (fit.df_overid > 0) * is_rough(fit.problem)
-    )
+    found = [Note(_MANY_MINIMA, ConvergenceWarning)] * (fit.df_overid > 0) * is_rough(fit.problem)
     scores = scores_of(fit.problem)
     positions = {name: positions_of(score.residual) for name, score in scores.items()}
     # A parameter that only extra moments have is counted with every equation's.

@@ -12,7 +12,7 @@ import contextlib
 import numpy as np
 
 from gelresid.estimation import asymptotics
-from gelresid.estimation.region import Region
+from gelresid.estimation.constraints import Constraints
 from gelresid.exceptions import GELError
 from gelresid.moments.problem import Problem
 from gelresid.moments.recoding import Response, responses
@@ -36,12 +36,12 @@ def _sizes(problem: Problem, params: FloatArray) -> FloatArray:
 
 
 def _neighbour(
-    problem: Problem, region: Region, params: FloatArray, directions: FloatArray
+    problem: Problem, region: Constraints, params: FloatArray, directions: FloatArray
 ) -> FloatArray | None:
     """Move every free parameter, by as much as changes the moments by a share of their spread."""
     probs = problem.sampling.frequencies / problem.sampling.size
     units = problem.units(params)
-    terms = asymptotics.average(units, probs, directions, balanced=True)
+    terms = asymptotics.average(units, probs, directions, orthogonalised=True)
     slopes = terms.jacobian @ directions
     scaled, scale = linalg.unit_diagonal(slopes.T @ terms.precision @ slopes)
     if (factor := linalg.cholesky(scaled)) is None:
@@ -130,7 +130,7 @@ def _weights_matter(problem: Problem, params: FloatArray, directions: FloatArray
     """Tell whether balancing the Jacobian changes some standard error materially."""
     units, probs = problem.units(params), problem.sampling.frequencies / problem.sampling.size
     plain, balanced = (
-        asymptotics.average(units, probs, directions, balanced=flag).sigma.diagonal()
+        asymptotics.average(units, probs, directions, orthogonalised=flag).sigma.diagonal()
         for flag in (False, True)
     )
     return bool((np.abs(np.log(balanced / plain)) > 2 * np.log(_MATERIAL)).any())
@@ -138,10 +138,10 @@ def _weights_matter(problem: Problem, params: FloatArray, directions: FloatArray
 
 @np.errstate(all="ignore")
 def depends_on_units(
-    problem: Problem, region: Region, params: FloatArray, directions: FloatArray
+    problem: Problem, region: Constraints, params: FloatArray, directions: FloatArray
 ) -> bool:
     """Tell whether recoding the data multiplies the moments by a function of free parameters."""
-    if not directions.shape[1] or problem.straight:
+    if not directions.shape[1] or problem.is_linear:
         return False
     if problem.depends_on_units is not None:
         return problem.depends_on_units

@@ -17,7 +17,7 @@ from gelresid.numerics.arrays import FloatArray, IntArray
 WHOLE = slice(None)
 
 
-class Evaluated(ABC):
+class MomentValues(ABC):
     """The k moments of each of ``size`` rows or units, with their derivatives in p parameters."""
 
     size: int
@@ -80,15 +80,15 @@ class Evaluated(ABC):
         """Give the first of ``parameter_terms`` alone."""
         return batches.combine(multipliers, self.jacobian(first))
 
-    def blocks(self) -> Sequence[tuple[slice, "Evaluated"]]:
+    def blocks(self) -> Sequence[tuple[slice, "MomentValues"]]:
         """Cut the rows into runs that fit the cache; a block cannot give ``curvature``."""
         return [(WHOLE, self)]
 
 
-class Scaled(Evaluated):
+class Scaled(MomentValues):
     """Moments whose rows are each multiplied by a sampling weight."""
 
-    def __init__(self, inner: Evaluated, scales: FloatArray) -> None:
+    def __init__(self, inner: MomentValues, scales: FloatArray) -> None:
         self.inner, self.scales = inner, scales
         self.size, self.width, self.affine = inner.size, inner.width, inner.affine
 
@@ -128,16 +128,16 @@ class Scaled(Evaluated):
     def score(self, multipliers: FloatArray, first: FloatArray) -> FloatArray:
         return self.inner.score(multipliers, first * self.scales)
 
-    def blocks(self) -> Sequence[tuple[slice, Evaluated]]:
+    def blocks(self) -> Sequence[tuple[slice, MomentValues]]:
         if len(blocks := self.inner.blocks()) == 1:
             return [(WHOLE, self)]
         return [(rows, Scaled(block, self.scales[rows])) for rows, block in blocks]
 
 
-class Several(Evaluated):
+class Several(MomentValues):
     """A batch of samples, each of which had to be evaluated by itself."""
 
-    def __init__(self, samples: Sequence[Evaluated]) -> None:
+    def __init__(self, samples: Sequence[MomentValues]) -> None:
         self.samples = samples
         self.size, self.width, self.affine = samples[0].size, samples[0].width, samples[0].affine
 
@@ -161,15 +161,15 @@ class Several(Evaluated):
         return self._each("curvature", multipliers, weights)
 
 
-class Stacked(Evaluated):
+class Stacked(MomentValues):
     """Several sets of moments, one after another."""
 
-    def __init__(self, parts: Sequence[Evaluated]) -> None:
+    def __init__(self, parts: Sequence[MomentValues]) -> None:
         self.parts = parts
         self.size, self.width = parts[0].size, sum(part.width for part in parts)
         self.affine = all(part.affine for part in parts)
 
-    def _shares(self, multipliers: FloatArray) -> list[tuple[Evaluated, FloatArray]]:
+    def _shares(self, multipliers: FloatArray) -> list[tuple[MomentValues, FloatArray]]:
         ends = np.cumsum([part.width for part in self.parts[:-1]])
         return list(zip(self.parts, np.split(multipliers, ends, axis=-1), strict=True))
 
@@ -188,10 +188,10 @@ class Stacked(Evaluated):
         return reduce(np.add, terms)
 
 
-class Rebased(Evaluated):
+class Rebased(MomentValues):
     """Linear combinations of other moments."""
 
-    def __init__(self, inner: Evaluated, basis: FloatArray) -> None:
+    def __init__(self, inner: MomentValues, basis: FloatArray) -> None:
         self.inner, self.basis = inner, basis
         self.size, self.width, self.affine = inner.size, len(basis), inner.affine
 
@@ -220,10 +220,10 @@ class RowMap(Protocol):
     def to_rows(self, weights: FloatArray) -> FloatArray: ...
 
 
-class Mapped(Evaluated):
+class Mapped(MomentValues):
     """Moments whose rows have been summed or smoothed into units."""
 
-    def __init__(self, inner: Evaluated, mapping: RowMap) -> None:
+    def __init__(self, inner: MomentValues, mapping: RowMap) -> None:
         self.inner, self.mapping = inner, mapping
         self.size, self.width, self.affine = mapping.n_units, inner.width, inner.affine
 

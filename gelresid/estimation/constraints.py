@@ -26,48 +26,48 @@ class Bound:
 
 
 @dataclass(frozen=True)
-class Region:
+class Constraints:
     """Independent equations and bounds in the user's coordinates, applied in the solver's.
 
-    ``equations`` are linear and ``curves`` are not. With curves, the directions differ from point
-    to point: ``at`` gives the linear region that touches at one, and the ``anchor`` is the point at
-    which ``directions`` and ``fixed`` are meant. ``project`` and ``enter`` leave the curves aside.
+    ``equations`` are linear. With ``nonlinear`` ones too, the directions differ from point to
+    point: ``at`` gives their tangents at one, and the ``anchor`` is the point at which
+    ``directions`` and ``fixed`` are meant. ``project`` and ``enter`` leave those aside.
     """
 
     parameters: Parameters
     equations: Hypothesis
     bounds: tuple[Bound, ...] = ()
-    curves: tuple[Curve, ...] = ()
+    nonlinear: tuple[Curve, ...] = ()
     anchor: FloatArray | None = None
 
     @property
     def n_free(self) -> int:
         """Count the dimensions that the equations leave."""
-        return len(self.parameters.names) - len(self.equations.values) - len(self.curves)
+        return len(self.parameters.names) - len(self.equations.values) - len(self.nonlinear)
 
     def describe(self) -> list[str]:
         """Write each equation out."""
-        return replace(self.equations, curves=self.curves).describe(self.parameters.names)
+        return replace(self.equations, curves=self.nonlinear).describe(self.parameters.names)
 
     @property
-    def straight(self) -> "Region":
+    def linear_part(self) -> "Constraints":
         """Give the region without its curves."""
-        return self._without_curves if self.curves else self
+        return self._without_curves if self.nonlinear else self
 
     @cached_property
-    def _without_curves(self) -> "Region":
-        return Region(self.parameters, self.equations, self.bounds)
+    def _without_curves(self) -> "Constraints":
+        return Constraints(self.parameters, self.equations, self.bounds)
 
     @cached_property
-    def on_curves(self) -> list[int]:
+    def in_nonlinear(self) -> list[int]:
         """List the parameters that the curves mention."""
-        return sorted({i for curve in self.curves for i in curve.function.positions})
+        return sorted({i for curve in self.nonlinear for i in curve.function.positions})
 
     @cached_property
     def restricted(self) -> BoolArray:
         """Mark the parameters that some equation or bound involves."""
         marked = np.abs(self.equations.matrix).sum(axis=0) > 0
-        marked[[*self.on_curves, *(bound.position for bound in self.bounds)]] = True
+        marked[[*self.in_nonlinear, *(bound.position for bound in self.bounds)]] = True
         return marked
 
     def user_values(self, params: FloatArray) -> FloatArray:
@@ -80,35 +80,35 @@ class Region:
         """Give the curves' errors, gradients and Hessians, in the user's coordinates."""
         values = self.user_values(params)
         found, gradients, hessians = zip(
-            *(curve.function.expand(values) for curve in self.curves), strict=True
+            *(curve.function.expand(values) for curve in self.nonlinear), strict=True
         )
-        return np.array(found) - [c.level for c in self.curves], np.array(gradients), hessians
+        return np.array(found) - [c.level for c in self.nonlinear], np.array(gradients), hessians
 
-    def meets_curves(self, params: FloatArray) -> bool:
+    def meets_nonlinear(self, params: FloatArray) -> bool:
         """Tell whether the curves hold at a point, as nearly as its digits can show."""
-        if not self.curves:
+        if not self.nonlinear:
             return True
         gaps, gradients, _ = self.expand(params)
         sizes = np.abs(self.parameters.basis) @ np.abs(params)
         return bool((np.abs(gaps) <= 1e-9 * (np.abs(gradients) @ sizes) + 1e-14).all())
 
-    def at(self, params: FloatArray) -> "Region":
+    def at(self, params: FloatArray) -> "Constraints":
         """Put in place of the curves their tangents at a point on them."""
-        if not self.curves:
+        if not self.nonlinear:
             return self
         gradients, old = self.expand(params)[1], self.equations
         gradients /= np.abs(gradients).max(axis=1, keepdims=True)
         values = np.append(old.values, gradients @ self.user_values(params))
-        return Region(
+        return Constraints(
             self.parameters, Hypothesis(np.vstack([old.matrix, gradients]), values), self.bounds
         )
 
-    def anchored(self, params: FloatArray) -> "Region":
+    def anchored(self, params: FloatArray) -> "Constraints":
         """Choose the point at which ``directions`` and ``fixed`` are meant."""
-        return replace(self, anchor=params) if self.curves else self
+        return replace(self, anchor=params) if self.nonlinear else self
 
     @cached_property
-    def _tangent(self) -> "Region":
+    def _tangent(self) -> "Constraints":
         assert self.anchor is not None, "Directions along curves need a point."
         return self.at(self.anchor)
 
@@ -121,7 +121,7 @@ class Region:
     @cached_property
     def directions(self) -> FloatArray:
         """Span the moves that keep to the equations."""
-        if self.curves:
+        if self.nonlinear:
             return self._tangent.directions
         return linalg.null_basis(self.equations.matrix @ self.parameters.basis)
 
@@ -129,7 +129,7 @@ class Region:
     def fixed(self) -> dict[int, float]:
         """Give the parameters that the equations determine, with their values."""
         if self.anchor is not None:
-            return self._tangent.fixed | self.straight.fixed
+            return self._tangent.fixed | self.linear_part.fixed
         matrix, values = self.equations.matrix, self.equations.values
         if not len(values):
             return {}
@@ -140,7 +140,7 @@ class Region:
 
     def directions_holding(self, positions: Sequence[int]) -> FloatArray:
         """Span the moves that also leave some parameters where they are."""
-        if self.curves:
+        if self.nonlinear:
             return self._tangent.directions_holding(positions)
         if not len(positions):
             return self.directions
@@ -152,7 +152,7 @@ class Region:
             _independent(self.equations, held)[0].matrix @ self.parameters.basis
         )
 
-    def under(self, hypothesis: Hypothesis) -> "Region":
+    def under(self, hypothesis: Hypothesis) -> "Constraints":
         """Add equations, refusing any that contradict the present ones."""
         equations, consistent = _independent(self.equations, hypothesis)
         rows = [divisor.row for stated in hypothesis.stated for divisor in stated.divisors]
@@ -160,13 +160,15 @@ class Region:
             written = [stated.text for stated in hypothesis.stated]
             lines = self.describe() + (written or hypothesis.describe(self.parameters.names))
             raise InputError(f"These restrictions contradict each other: {checks.joined(lines)}.")
-        return Region(self.parameters, equations, self.bounds, self.curves + hypothesis.curves)
+        return Constraints(
+            self.parameters, equations, self.bounds, self.nonlinear + hypothesis.curves
+        )
 
-    def moving_only(self, positions: Collection[int], params: FloatArray) -> "Region":
+    def moving_only(self, positions: Collection[int], params: FloatArray) -> "Constraints":
         """Hold the other parameters as they are at a point of the region, unless tied to these."""
         matrix, size = self.equations.matrix, len(params)
         tied = np.abs(matrix[matrix[:, list(positions)].any(axis=1)]).sum(axis=0) > 0
-        tied[self.on_curves] = True
+        tied[self.in_nonlinear] = True
         values = self.parameters.basis @ params
         held = {i: values[i] for i in range(size) if i not in positions and not tied[i]}
         if not held:
@@ -204,7 +206,7 @@ class Region:
             return []
         return np.flatnonzero((self.slack(params) <= 0) & (self.approach(step) >= 0)).tolist()
 
-    def on_bounds(self, numbers: Sequence[int]) -> "Region":
+    def on_bounds(self, numbers: Sequence[int]) -> "Constraints":
         """Turn some of the bounds into equations."""
         if not len(numbers):
             return self
@@ -240,7 +242,7 @@ class Region:
 
     def _nearest(self, params: FloatArray) -> FloatArray | None:
         """Move within the bounds by the least distance, where resting on each in turn fails."""
-        free, room = self.straight.directions, self.slack(params)
+        free, room = self.linear_part.directions, self.slack(params)
         rates = np.array([-self.approach(move) for move in free.T]).reshape(-1, len(room))
         lengths = np.linalg.norm(rates, axis=0)
         lengths[lengths == 0] = 1.0
@@ -298,12 +300,12 @@ def _read_bounds(bounds: Any, parameters: Parameters) -> tuple[Bound, ...]:
     return tuple(bound for bound in found if np.isfinite(bound.value))
 
 
-def read_region(
+def read_constraints(
     parameters: Parameters, fixed: Any = None, bounds: Any = None, constraints: Any = None
-) -> Region:
+) -> Constraints:
     """Check the arguments of ``fit`` that restrict the parameters."""
     held = Hypothesis.fixing(parameters.by_position(fixed, "fixed"), len(parameters.names))
-    region = Region(parameters, held, _read_bounds(bounds, parameters))
+    region = Constraints(parameters, held, _read_bounds(bounds, parameters))
     if constraints is None:
         return region
     return region.under(parse_hypothesis(constraints, parameters.names))

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gelresid.estimation import starts, surface
+from gelresid.estimation import nonlinear_constraints, starts
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.fit import Fit
 from gelresid.estimation.linear_parameters import solve_linear
 from gelresid.estimation.minimise import minimise, minimise_one
 from gelresid.estimation.multistart import LARGE, doubtful, local_search, past_infinity, search
 from gelresid.estimation.objectives import Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs, metric_of
 from gelresid.exceptions import ConvergenceError, InputError
 from gelresid.inference.nulls import Family
@@ -25,7 +25,7 @@ _RESCALED = 0.02
 _ONLY = np.arange(1)
 
 
-class Path:
+class RestrictedFits:
     """Minimises a criterion with some functions of the parameters held at value after value."""
 
     def __init__(self, fit: Fit, objective: Objective, family: Family) -> None:
@@ -34,7 +34,7 @@ class Path:
         self.fit, self.objective, self.family = fit, objective, family
         self.method = replace(fit.method, maxiter=max(fit.method.maxiter, 100), tol=1e-8)
         #: Whether the functions and the fit's own restrictions are all linear.
-        self.straight = family.linear and not fit.region.curves
+        self.is_linear = family.linear and not fit.region.nonlinear
         self.origin, gradients = family.measure(fit.estimates)
         free, rows = fit.region.directions, gradients @ fit.problem.parameters.basis
         metric = metric_of(
@@ -42,8 +42,8 @@ class Path:
         )
         covariance = free @ linalg.invert(metric) @ free.T
         #: About one standard error of each restricted quantity, even where it has no Wald one.
-        self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.overlap)
-        self._moves = free @ np.linalg.pinv(rows @ free) if self.straight else None
+        self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.lr_scale)
+        self._moves = free @ np.linalg.pinv(rows @ free) if self.is_linear else None
         #: Whether the other parameters are known to have one minimum, so that a stride may be long.
         self.leaps = False
         first = None
@@ -53,7 +53,7 @@ class Path:
             first = minimise_one(objective, *setup, fit.multipliers)
         self._visited = [(self.origin, first)] if first is not None and first.converged else []
 
-    def region(self, values: FloatArray) -> Region:
+    def region(self, values: FloatArray) -> Constraints:
         """Give the region at some values."""
         return self.fit.region.under(self.family.at(values))
 
@@ -76,29 +76,33 @@ class Path:
             start = (region := self.region(values)).enter(self.fit.params)
         except InputError:
             return False
-        if not region.curves:
+        if not region.nonlinear:
             return True
         metric = self.fit.run.metric
         latest = [region.enter(run.params) for _, run in self._visited[:1]]
-        if any(surface.land(region, params, metric) is not None for params in latest):
+        if any(
+            nonlinear_constraints.project(region, params, metric) is not None for params in latest
+        ):
             return True
-        return surface.land_anywhere(region, start, metric) is not None
+        return nonlinear_constraints.project_from_anywhere(region, start, metric) is not None
 
-    def _predictions(self, region: Region, run: Runs) -> list[FloatArray]:
+    def _predictions(self, region: Constraints, run: Runs) -> list[FloatArray]:
         """Give starts in a nearby region, the first changing the moments as little as possible."""
-        start, free = region.project(run.params), region.straight.directions
+        start, free = region.project(run.params), region.linear_part.directions
         metric = metric_of(free.T @ run.information @ free, free.T @ run.hessian @ free)
         slopes = free.T @ run.information @ (start - run.params)
         adjusted = start - free @ np.nan_to_num(linalg.invert(metric) @ slopes)
-        if not region.curves:
+        if not region.nonlinear:
             return [adjusted, start]
-        landed = (surface.land(region, guess, run.metric) for guess in (adjusted, start))
+        landed = (
+            nonlinear_constraints.project(region, guess, run.metric) for guess in (adjusted, start)
+        )
         return [guess for guess in landed if guess is not None]
 
     def _multipliers_at(self, run: Runs, params: FloatArray) -> FloatArray:
         """Predict the multipliers, which in a long linear model shrink as the moments grow."""
         problem = self.objective.problem
-        if not problem.straight or problem.sampling.n_units < LARGE:
+        if not problem.is_linear or problem.sampling.n_units < LARGE:
             return run.multipliers
         old, new = (problem.units(at).project(run.multipliers) for at in (run.params, params))
         if abs((ratio := old @ new / (new @ new)) - 1) > _RESCALED:
@@ -156,9 +160,9 @@ class Path:
         region, objective, problem = self.region(values), self.objective, self.objective.problem
         followed = self.follow(values)
         candidates = [solve_linear(problem, region, self.fit.params)]
-        if followed is None and not problem.straight:
+        if followed is None and not problem.is_linear:
             candidates = starts.starts_from(problem, region, self.fit.params)
-        if followed is None or not problem.straight:
+        if followed is None or not problem.is_linear:
             candidates += starts.first_starts(problem, region, {})
         known = None if followed is None else followed.as_batch()
         # In doubt, the search tries the first candidate itself.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gelresid import checks
+from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.fit import Minimum
 from gelresid.estimation.flatness import flat_parameters, nonlinear_parameters
 from gelresid.estimation.multistart import DECISIVE, REMOTE, SearchResult
 from gelresid.estimation.objectives import GMMObjective, Objective
-from gelresid.estimation.region import Region
 from gelresid.estimation.runs import Runs
 from gelresid.exceptions import ConvergenceWarning, GELWarning, IdentificationWarning
 from gelresid.expressions import rules
@@ -26,7 +26,7 @@ _CLOSE, _TIED = 4.0, 1e-6
 
 
 @dataclass(frozen=True)
-class Finding:
+class Note:
     """A note for the summary, which is also a warning if it has a ``category``.
 
     ``held`` lists the parameters that it leaves with no standard error.
@@ -37,7 +37,7 @@ class Finding:
     held: tuple[int, ...] = ()
 
 
-def describe_minimum(run: Runs, problem: Problem, region: Region) -> list[Finding]:
+def describe_minimum(run: Runs, problem: Problem, region: Constraints) -> list[Note]:
     """Report the parameters at a verified minimum to which the usual theory does not apply."""
     names = problem.parameters.names
     findings, held = [], flat_parameters(run, problem, region)
@@ -47,7 +47,7 @@ def describe_minimum(run: Runs, problem: Problem, region: Region) -> list[Findin
             "it has no Wald standard error. For it, use lr_test() or profile_conf_int(), with "
             "calibration='bootstrap'."
         )
-        findings.append(Finding(message, IdentificationWarning, tuple(held)))
+        findings.append(Note(message, IdentificationWarning, tuple(held)))
     resting = sorted(region.on_bounds(region.active(run.params, run.step)).fixed)
     if resting := [i for i in resting if i not in held and i not in region.fixed]:
         message = (
@@ -55,7 +55,7 @@ def describe_minimum(run: Runs, problem: Problem, region: Region) -> list[Findin
             "has no Wald standard error, and the others are computed as if it were known. Use "
             "profile_conf_int(), or widen the bounds."
         )
-        findings.append(Finding(message, IdentificationWarning, tuple(resting)))
+        findings.append(Note(message, IdentificationWarning, tuple(resting)))
     if region.n_free == len(problem.names) and not run.at_root and not resting:
         weakest = [] if held else _weakest(run, problem, region)
         message = (
@@ -64,7 +64,7 @@ def describe_minimum(run: Runs, problem: Problem, region: Region) -> list[Findin
             f"{checks.listing(names[i] for i in held or weakest)} has no Wald standard error. "
             "Add instruments."
         )
-        findings.append(Finding(message, IdentificationWarning, tuple(weakest)))
+        findings.append(Note(message, IdentificationWarning, tuple(weakest)))
     return findings
 
 
@@ -105,7 +105,7 @@ def _choice(result: SearchResult, minima: Sequence[Minimum]) -> str | None:
 
 def describe_rivals(
     result: SearchResult, objective: Objective, minima: Sequence[Minimum]
-) -> list[Finding]:
+) -> list[Note]:
     """Report a lower criterion that no run could verify, and the choice among local minima."""
     value, findings = result.best.value[0], []
     # A rough run may fall below the estimate only once it is finished.
@@ -116,13 +116,13 @@ def describe_rivals(
             "The estimate is a local minimum: from another start the criterion fell lower without "
             "settling. The model may be weakly identified; see robust_conf_set(), or give bounds."
         )
-        findings.append(Finding(message, ConvergenceWarning))
+        findings.append(Note(message, ConvergenceWarning))
     elif (choice := _choice(result, minima)) is not None:
-        findings.append(Finding(choice, None))
+        findings.append(Note(choice, None))
     return findings
 
 
-def _weakest(run: Runs, problem: Problem, region: Region) -> list[int]:
+def _weakest(run: Runs, problem: Problem, region: Constraints) -> list[int]:
     """Choose the parameter that has most to do with the least informative direction."""
     information = region.directions.T @ run.information @ region.directions
     scaled, scale = linalg.unit_diagonal(information)
@@ -145,14 +145,14 @@ def _scales_asinh(problem: Problem, position: int) -> bool:
     )
 
 
-def failure(reason: str) -> Finding:
+def failure(reason: str) -> Note:
     """Say that a fit did not converge, and why."""
-    return Finding(f"The fit did not converge: {reason}.", ConvergenceWarning)
+    return Note(f"The fit did not converge: {reason}.", ConvergenceWarning)
 
 
 def describe_failure(
     run: Runs, status: str, start: FloatArray, problem: Problem, far: Sequence[int] = ()
-) -> Finding:
+) -> Note:
     """Say why a run is not a verified minimum, and what to try; ``far`` are known to run away."""
     names = problem.parameters.names
     with np.errstate(all="ignore"):
