@@ -179,11 +179,17 @@ class Fit:
             return self
         if coordinates.cancellation(origins, self.params) > _MOST_CANCELLED:
             raise coordinates.lost_digits(origins, wanted)
+        return self._uncentred
+
+    @cached_property
+    def _uncentred(self) -> "Fit":
         return self._on(coordinates.uncentred(self.problem))
 
     def for_expression(self, expression: Expression, wanted: str) -> tuple["Fit", Expression]:
         """Give the fit, and an expression in the formula's parameters, in the same coordinates."""
-        own = coordinates.rewritten(expression, self.problem.parameters.origins)
+        origins = self.problem.parameters.origins
+        lost = coordinates.cancellation(origins, self.params) > _MOST_CANCELLED
+        own = coordinates.rewritten(expression, origins) if lost else None
         return (self.written(wanted), expression) if own is None else (self, own)
 
     def values_of(self, expression: Expression) -> FloatArray:

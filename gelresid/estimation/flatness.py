@@ -34,13 +34,14 @@ def flat_parameters(run: Runs, problem: Problem, region: Constraints) -> list[in
 
 @np.errstate(all="ignore")
 def same_moments(problem: Problem, points: Sequence[FloatArray], tolerance: float) -> bool:
-    """Tell whether two points give every unit the same moments, to judge by one combination."""
+    """Tell whether two points give every unit the same moments, but for one overall sign."""
     probe = np.cos(np.arange(1.0, len(problem.names) + 1))
     try:
-        here, there = (np.abs(problem.units(params).project(probe)) for params in points)
+        here, there = (problem.units(params).project(probe) for params in points)
     except GELError:
         return False
-    return bool(np.linalg.norm(here - there) <= tolerance * np.linalg.norm(here))
+    gap = min(np.linalg.norm(here - there), np.linalg.norm(here + there))
+    return bool(gap <= tolerance * np.linalg.norm(here))
 
 
 def choose_equivalent(

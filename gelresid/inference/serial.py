@@ -77,6 +77,7 @@ def _independent_units(built: BuiltModel, fit: Fit) -> IntArray:
 
 def serial_test(built: BuiltModel, fit: Fit, order: int) -> HypothesisTest:
     """Test that an equation's differenced residuals so many periods apart are uncorrelated."""
+    fit = fit.written("serial_test")
     order, equation, sampling = checks.whole(order, "order"), built.equation, fit.sampling
     owners, table = _independent_units(built, fit), equation.evaluator.table
     fit.require_converged("This test")
