@@ -1,10 +1,6 @@
 """Times the problems beside the easy one: many moments, few units, resamples and long series."""
 
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -13,25 +9,8 @@ from tests.benchmarks.timing import in_new_process, race, seconds
 from tests.samples import MROZ, birth_quarter_sample, iv_frame, serial_sample
 from tests.studies.small_samples import DESIGNS
 
-FIRST_RELEASE = "8dd6c2a"
 QUARTERS = "y ~ C(s) | x | C(q):C(s)"
 WAGES = "wage ~ exp(linear(educ + exper)) | motheduc + fatheduc + exper"
-_TIME_GMM = f"""
-import sys, timeit, pandas, gelresid
-data = pandas.read_pickle(sys.argv[1])
-fit = lambda: gelresid.GELModel("{QUARTERS}", data).fit("gmm")
-print(min(timeit.repeat(fit, number=1, repeat=4)))
-"""
-
-
-def _first_release_gmm(data):
-    """Time two-step GMM with the code of the first release, if the history is at hand."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = f"git archive {FIRST_RELEASE} gelresid | tar -x -C {folder}"
-        if subprocess.run(command, shell=True, capture_output=True).returncode:
-            return None
-        data.to_pickle(path := Path(folder, "data.pkl"))
-        return float(subprocess.check_output([sys.executable, "-c", _TIME_GMM, path], cwd=folder))
 
 
 def _fit(formula, data, method="el", **options):
@@ -47,24 +26,19 @@ def many_moments():
     el, gmm = race(*(partial(_fit, QUARTERS, data, method) for method in ("el", "gmm")))
     assert GELModel(QUARTERS, data).fit().converged
     work = "100,000 rows, 120 weak dummy instruments"
-    yield f"EL, {work}", seconds(el), f"GMM {seconds(gmm)}", f"{el / gmm:.1f}× its time", "5×"
-    if (old := _first_release_gmm(data)) is not None:
-        beside = f"the first release {seconds(old)}"
-        yield "GMM, the same", seconds(gmm), beside, f"{gmm / old:.2f}× its time", "0.6×"
+    yield f"EL, {work}", seconds(el), f"GMM {seconds(gmm)}", f"{el / gmm:.1f}× its time"
     groups = np.arange(len(data)) % 5000
     el, gmm = race(
         *(partial(_fit, QUARTERS, data, m, groups=groups) for m in ("el", "gmm")), runs=2
     )
     beside = f"GMM {seconds(gmm)}"
-    yield "EL, the same in 5,000 clusters", seconds(el), beside, f"{el / gmm:.1f}× its time", ""
+    yield "EL, the same in 5,000 clusters", seconds(el), beside, f"{el / gmm:.1f}× its time"
+    few = birth_quarter_sample(0, 8_000, 9)
+    el, gmm = race(*(partial(_fit, QUARTERS, few, method) for method in ("el", "gmm")))
+    work = "EL, 8,000 rows, 36 weak dummy instruments"
+    yield work, seconds(el), f"GMM {seconds(gmm)}", f"{el / gmm:.1f}× its time"
     time, peak = in_new_process(_quarters_with_summary, 330_000, 45)
-    yield (
-        "EL and its summary, 330,000 rows, 180 moments",
-        seconds(time),
-        "",
-        f"{peak:.2f} GB",
-        "2 GB",
-    )
+    yield ("EL and its summary, 330,000 rows, 180 moments", seconds(time), "", f"{peak:.2f} GB")
 
 
 def few_units():
@@ -81,31 +55,28 @@ def few_units():
             seconds(time),
             beside,
             f"{time / times[0]:.1f}× its time",
-            "",
         )
 
 
 def resamples():
     data = datasets.load("mroz")
-    for name, formula, target in (("linear", MROZ, "50"), ("nonlinear", WAGES, "60")):
+    for name, formula in (("linear", MROZ), ("nonlinear", WAGES)):
         fit = partial(_fit, formula, data)
         result = fit()
         assert result.bootstrap(999, seed=0).failures == 0
         works = {
-            f"999 bootstrap fits, {name} Mroz": (partial(result.bootstrap, 999, seed=0), target),
-            f"calibrated profile interval, {name} Mroz": (
-                partial(result.profile_conf_int, "educ", calibration="bootstrap", seed=0),
-                "200",
+            f"999 bootstrap fits, {name} Mroz": partial(result.bootstrap, 999, seed=0),
+            f"calibrated profile interval, {name} Mroz": partial(
+                result.profile_conf_int, "educ", calibration="bootstrap", seed=0
             ),
         }
-        for work, (run, most) in works.items():
+        for work, run in works.items():
             ours, fits = race(run, lambda fit=fit: [fit() for _ in range(20)])
             yield (
                 work,
                 seconds(ours),
                 f"one fit {seconds(fits / 20)}",
                 f"{20 * ours / fits:.0f} fits",
-                most,
             )
 
 
@@ -128,7 +99,7 @@ def robust_sets():
         ours, one = race(partial(result.robust_conf_set, "x"), partial(_fit, formula, data), runs=1)
         strength = result.first_stage()["f_statistic"].iloc[0]
         work = f"`robust_conf_set`, 330,000 rows, 30 {name} instruments, F = {strength:,.0f}"
-        yield work, seconds(ours), f"one fit {seconds(one)}", f"{ours / one:.1f} fits", "20"
+        yield work, seconds(ours), f"one fit {seconds(one)}", f"{ours / one:.1f} fits"
 
 
 def _automatic(data):
@@ -149,4 +120,4 @@ def long_series():
         small, large = race(partial(work, short), partial(work, long), runs=2)
         result = f"{large / small:.1f}× the time, {in_new_process(_on_a_series, work)[1]:.2f} GB"
         beside = f"a tenth of the rows {seconds(small)}"
-        yield f"{name}, 1,000,000 rows", seconds(large), beside, result, "13×, 1.5 GB"
+        yield f"{name}, 1,000,000 rows", seconds(large), beside, result

@@ -30,13 +30,13 @@ def absorbed():
     ours, theirs = race(lambda: fit().bse, peer, runs=3)
     result = f"{ours / theirs:.2f}× its time, {peak_memory(fit) / 1e6:.0f} MB"
     work = "1,000,000 rows, 100,000 and 1,000 levels absorbed"
-    yield work, seconds(ours), f"`pyfixest` {seconds(theirs)}", result, "2×, 1.5 GB"
+    yield work, seconds(ours), f"`pyfixest` {seconds(theirs)}", result
 
 
 def dynamic():
     work = "two-step GMM, 5,000 units by 10 periods"
     if shutil.which("Rscript") is None:
-        yield work, "", "", "skipped: needs R and its plm package", ""
+        yield work, "", "", "skipped: needs R and its plm package"
         return
     data, formula = dynamic_sample(0, 5_000, 10), "y ~ lag(y) + x | gmm(y, 2:99) + x"
 
@@ -45,7 +45,7 @@ def dynamic():
 
     (theirs, *params), (ours,) = in_r("pgmm.R", data, 2), race(lambda: fit().bse)
     np.testing.assert_allclose(fit().params, params, rtol=1e-6)
-    yield work, seconds(ours), f"`pgmm` {seconds(theirs)}", f"{theirs / ours:.0f}× faster", "10×"
+    yield work, seconds(ours), f"`pgmm` {seconds(theirs)}", f"{theirs / ours:.0f}× faster"
 
 
 def median():
@@ -64,4 +64,4 @@ def median():
     assert ((fit().params - peer().params) / fit().bse).abs().max() < 0.5
     ours, theirs = race(lambda: fit().bse, peer, runs=3)
     work, result = "median regression, 100,000 rows", f"{theirs / ours:.1f}× faster"
-    yield work, seconds(ours), f"`QuantReg` {seconds(theirs)}", result, "1×"
+    yield work, seconds(ours), f"`QuantReg` {seconds(theirs)}", result

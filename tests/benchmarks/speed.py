@@ -46,9 +46,9 @@ def same_optimum(result, theirs):
 
 def against_r():
     if shutil.which("Rscript") is None:
-        yield "EL against `gmm::gel`", "", "", "skipped: needs R and its gmm package", ""
+        yield "EL against `gmm::gel`", "", "", "skipped: needs R and its gmm package"
         return
-    for n, runs, target in ((1_000, 5, 200), (100_000, 1, 700)):
+    for n, runs in ((1_000, 5), (100_000, 1)):
         data = sample(n)
         theirs, *params = in_r("gel.R", data, runs)
         (ours,), check = (
@@ -56,21 +56,26 @@ def against_r():
             same_optimum(fitter(data)(), params),
         )
         result = f"{theirs / ours:.0f}× faster; {check}"
-        yield f"EL, n = {n:,}", seconds(ours), f"`gmm::gel` {seconds(theirs)}", result, f"{target}×"
+        yield f"EL, n = {n:,}", seconds(ours), f"`gmm::gel` {seconds(theirs)}", result
 
 
 def against_linearmodels():
-    from linearmodels.iv import IVGMMCUE
+    from linearmodels.iv import IV2SLS, IVGMMCUE
 
     data = sample(100_000)
     formula = f"y ~ 1 + {' + '.join(EXOGENOUS)} + [x ~ {' + '.join(EXCLUDED)}]"
+
+    small = sample(1_000)
+    ours, theirs = race(fitter(small), lambda: IV2SLS.from_formula(formula, small).fit(), runs=50)
+    beside = f"`IV2SLS` {seconds(theirs)}"
+    yield "EL, n = 1,000", seconds(ours), beside, f"{ours / theirs:.2f}× its time"
 
     def peer():
         return IVGMMCUE.from_formula(formula, data).fit()
 
     ours, theirs = race(fitter(data, "cue"), peer, runs=3)
     result = f"{theirs / ours:.0f}× faster; {same_optimum(fitter(data, 'cue')(), peer().params)}"
-    yield "CUE, n = 100,000", seconds(ours), f"`IVGMMCUE` {seconds(theirs)}", result, "20×"
+    yield "CUE, n = 100,000", seconds(ours), f"`IVGMMCUE` {seconds(theirs)}", result
 
 
 def at_scale():
@@ -83,19 +88,13 @@ def at_scale():
 
     ours, theirs = race(fitter(data), one_pass)
     peer = f"one NumPy pass {seconds(theirs)}"
-    yield "EL, n = 1,000,000", seconds(ours), peer, f"{ours / theirs:.1f} passes", "8"
+    yield "EL, n = 1,000,000", seconds(ours), peer, f"{ours / theirs:.1f} passes"
     peak, designs = peak_memory(fitter(data)), 16 * 8 * len(data)
     sizes = f"{peak / 1e6:.0f} MB", f"design matrices {designs / 1e6:.0f} MB"
-    yield "peak memory, n = 1,000,000", *sizes, f"{peak / designs:.1f}×", "3×"
+    yield "peak memory, n = 1,000,000", *sizes, f"{peak / designs:.1f}×"
     small, large = race(fitter(data), fitter(larger), runs=3)
     result = f"{large / small:.1f}× the time, {peak_memory(fitter(larger)) / peak:.1f}× the memory"
-    yield (
-        "EL, n = 10,000,000",
-        seconds(large),
-        f"a tenth of the rows {seconds(small)}",
-        result,
-        "12×",
-    )
+    yield ("EL, n = 10,000,000", seconds(large), f"a tenth of the rows {seconds(small)}", result)
 
 
 def against_kdepy():
@@ -114,13 +113,7 @@ def against_kdepy():
     assert np.abs(density(order=2) - peer()).max() < 1e-3
     ours, theirs = race(density, peer, runs=10)
     work = "weighted density, 1,000,000 rows, 1,024 points"
-    yield (
-        work,
-        seconds(ours),
-        f"`FFTKDE` {seconds(theirs)}",
-        f"{ours / theirs:.2f}× its time",
-        "1×",
-    )
+    yield (work, seconds(ours), f"`FFTKDE` {seconds(theirs)}", f"{ours / theirs:.2f}× its time")
 
 
 def predictions():
@@ -143,11 +136,11 @@ def predictions():
         (ours, single), peak = race(predict, fit), peak_memory(predict)
         result = f"{ours / single:.1f} fits, {peak / 1e6:.0f} MB"
         work = f"10,000 predictions from 100,000 rows, {name}"
-        yield work, seconds(ours), f"one fit {seconds(single)}", result, "20 fits, 500 MB"
+        yield work, seconds(ours), f"one fit {seconds(single)}", result
 
 
 if __name__ == "__main__":
-    print("| work | gelresid | beside | result | target |\n| --- | --- | --- | --- | --- |")
+    print("| work | gelresid | beside | result |\n| --- | --- | --- | --- |")
     for benchmark in (
         against_r,
         against_linearmodels,
