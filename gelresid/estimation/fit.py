@@ -34,8 +34,8 @@ from gelresid.numerics.arrays import FloatArray
 
 # A move of this size in the criterion's curvature raises the criterion by 5e-5.
 _BESIDE = 1e-2
-# Past this cancellation in a Box-Cox equation as written, standard errors keep under four digits.
-_MOST_CANCELLED = 1e5
+# Past this cancellation in a Box-Cox equation as written, predictions keep under four digits.
+_MOST_CANCELLED = 1e4
 
 
 @dataclass(frozen=True)
@@ -414,6 +414,25 @@ class Fit:
         for positions, value in ((list(self.region.fixed), 0.0), (list(self.held), np.nan)):
             covariance[positions, :] = covariance[:, positions] = value
         return (covariance + covariance.T) / 2
+
+    def covariance_of(self, gradients: FloatArray) -> FloatArray:
+        """Give the covariance of some functions of the estimates, from a gradient for each.
+
+        A Box-Cox intercept in large units follows the power so closely that rounding may be all
+        that is left of a combination of the two. That is refused.
+        """
+        used = np.flatnonzero(gradients.any(axis=0))
+        own, whole = gradients[:, used], self.covariance[np.ix_(used, used)]
+        covariance, origins = own @ whole @ own.T, self.problem.parameters.origins
+        if origins and np.isfinite(whole).all():
+            sizes = np.abs(own) @ np.sqrt(whole.diagonal())
+            # Functions that merely repeat each other are no sign of rounding.
+            kept = linalg.independent_columns((own * np.sqrt(whole.diagonal())).T)
+            scaled = covariance[np.ix_(kept, kept)] / np.outer(sizes[kept], sizes[kept])
+            large = np.abs(own[kept]) @ np.abs(self.estimates[used]) > 1e11 * sizes[kept]
+            if large.any() or np.linalg.eigvalsh(scaled).min(initial=1.0) < 1e-10:
+                raise coordinates.lost_digits(origins, "This combination of the estimates")
+        return covariance
 
     def _for_many_moments(self) -> FloatArray:
         if not isinstance(self.objective, GMMObjective) or self.first_step is None:

@@ -9,7 +9,7 @@ from gelresid.estimation import identification, starts
 from gelresid.estimation.constraints import Constraints, read_constraints
 from gelresid.estimation.least_squares import least_squares_start
 from gelresid.estimation.sparsity import Covariates, Sparsity, linearised, normal_reference
-from gelresid.exceptions import InputError
+from gelresid.exceptions import DataError, InputError
 from gelresid.moments.blocks import Instrumented
 from gelresid.moments.problem import Problem
 from gelresid.moments.quantile import scores_of, with_scores
@@ -43,6 +43,11 @@ def _narrowed(
     path can break off, and its last point is then given.
     """
     (trial, last), is_square = span, region.n_free == len(problem.names)
+    if not last > 0:
+        raise DataError(
+            "The residuals have no spread from which to choose a bandwidth. If the outcome varies, "
+            "rounding has spoilt their digits: rescale it to a typical size of 1."
+        )
     width, stride, drift = np.inf, _STRIDE, np.zeros(len(params))
     automatic = any(score.spreads is not None for score in scores.values())
     for _ in range(_MOST_STEPS):

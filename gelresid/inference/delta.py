@@ -52,7 +52,6 @@ def linearise(fit: Fit, functions: Sequence[Quantity], labels: Sequence[str]) ->
             )
     known = ~free_slopes(fit, gradients).any(axis=1) & ~lacking
     gradients[known] = 0.0
-    used = np.flatnonzero(gradients.any(axis=0))
-    covariance = gradients[:, used] @ fit.covariance[np.ix_(used, used)] @ gradients[:, used].T
+    covariance = fit.covariance_of(gradients)
     covariance[lacking, :] = covariance[:, lacking] = np.nan
     return Linearised(values, gradients, (covariance + covariance.T) / 2, held, known)

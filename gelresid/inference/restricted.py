@@ -40,6 +40,11 @@ class RestrictedFits:
         metric = metric_of(
             *(free.T @ m @ free for m in (fit.derivatives.information, fit.derivatives.hessian))
         )
+        #: Whether the linear parameters and the moments change in size with the others.
+        self._rescales = fit.is_scale_dependent and not fit.held
+        if self._rescales:
+            # There the information changes with the units, and the Hessian does not.
+            metric = free.T @ fit.derivatives.hessian @ free
         covariance = free @ linalg.invert(metric) @ free.T
         #: About one standard error of each restricted quantity, even where it has no Wald one.
         self.scales = np.sqrt((rows @ covariance @ rows.T).diagonal() * fit.sampling.lr_scale)
@@ -92,6 +97,8 @@ class RestrictedFits:
         metric = metric_of(free.T @ run.information @ free, free.T @ run.hessian @ free)
         slopes = free.T @ run.information @ (start - run.params)
         adjusted = start - free @ np.nan_to_num(linalg.invert(metric) @ slopes)
+        if not region.nonlinear and self._rescales:
+            return [solve_linear(self.objective.problem, region, adjusted), adjusted]
         if not region.nonlinear:
             return [adjusted, start]
         landed = (
@@ -100,9 +107,9 @@ class RestrictedFits:
         return [guess for guess in landed if guess is not None]
 
     def _multipliers_at(self, run: Runs, params: FloatArray) -> FloatArray:
-        """Predict the multipliers, which in a long linear model shrink as the moments grow."""
+        """Predict the multipliers, which shrink as the moments grow."""
         problem = self.objective.problem
-        if not problem.is_linear or problem.sampling.n_units < LARGE:
+        if not (self._rescales or (problem.is_linear and problem.sampling.n_units >= LARGE)):
             return run.multipliers
         old, new = (problem.units(at).project(run.multipliers) for at in (run.params, params))
         if abs((ratio := old @ new / (new @ new)) - 1) > _RESCALED:

@@ -28,9 +28,18 @@ def standard_errors(fit: Fit) -> FloatArray:
 
 def params_bias(fit: Fit) -> FloatArray:
     """Give the bias of order 1/n, in the user's coordinates."""
-    fit = fit.written("The bias")
-    names = fit.problem.parameters.names
-    bias = fit.problem.parameters.basis @ second_order_bias(fit).params / fit.sampling.size
+    parameters, names = fit.problem.parameters, fit.problem.parameters.names
+    bias = parameters.jacobian(fit.params) @ second_order_bias(fit).params
+    for origin in parameters.origins:
+        # The intercept is a curved function of the power that the solver estimates.
+        variance = fit.plain.sigma[origin.position, origin.position]
+        bias += (
+            origin.transform(fit.params).second[0, 0]
+            * variance
+            / 2
+            * (parameters.basis @ origin.move)
+        )
+    bias /= fit.sampling.size
     bias[list(fit.region.fixed)], bias[list(fit.held)] = 0.0, np.nan
     if len(large := np.flatnonzero(np.abs(bias) > 2 * standard_errors(fit))):
         warn(
@@ -59,7 +68,7 @@ def _require_errors(fit: Fit, positions: Sequence[int]) -> None:
 def _contrast_covariance(fit: Fit, matrix: FloatArray) -> FloatArray:
     used = np.flatnonzero(matrix.any(axis=0))
     _require_errors(fit, used.tolist())
-    return matrix[:, used] @ fit.covariance[np.ix_(used, used)] @ matrix[:, used].T
+    return fit.covariance_of(matrix)
 
 
 def _as_written(fit: Fit, stated: Sequence[Stated]) -> tuple[Linearised, FloatArray]:

@@ -54,6 +54,7 @@ def test_box_cox_is_the_same_in_any_units(unit, start):
     assert_close(result.overid_tests().statistic, expected.overid_tests().statistic, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The values of .residual. pile up")
 def test_fit_in_dollars_serves_tests_curves_and_files(tmp_path):
     expected, result = inverse_power().fit(), inverse_power(1e7).fit()
     result.save(tmp_path / "fit.gel")
@@ -66,6 +67,15 @@ def test_fit_in_dollars_serves_tests_curves_and_files(tmp_path):
         assert_close(cdf.values, known.values, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The estimated bias")
+def test_bias_of_a_centred_fit_is_that_of_the_formula():
+    model = inverse_power(8)
+    # A bound that is never reached keeps the intercept as it is written.
+    written, centred = model.fit(bounds={"Intercept": (-1e9, None)}), model.fit()
+    assert_close(centred.params_bias, written.params_bias, 1e-4)
+    assert_close(inverse_power(1e7).fit().params_bias.lam, centred.params_bias.lam, 1e-5)
+
+
 def test_distant_null_is_tested_in_any_units():
     tests = [inverse_power(unit).fit().lr_test("lam = -9").statistic for unit in (1, 20)]
     assert_close(*tests, 1e-6)
@@ -76,7 +86,8 @@ def test_distant_null_is_tested_in_any_units():
     [
         lambda result: result.get_prediction({"x": [0.0]}),
         lambda result: result.get_margeff(),
-        lambda result: result.params_bias,
+        lambda result: result.estimate("(1 + lam*Intercept)/lam"),
+        lambda result: result.wald_test("Intercept = 0.4, lam = -2.5"),
         lambda result: result.lr_test("Intercept = 0.4"),
         lambda result: result.profile_conf_int("Intercept"),
     ],
@@ -87,9 +98,9 @@ def test_what_needs_a_lost_intercept_gives_the_remedy(use):
 
 
 def test_intercept_that_keeps_its_digits_predicts():
-    expected, result = (inverse_power(unit).fit().get_prediction({"x": [0.5]}) for unit in (1, 20))
-    assert_close(result.predicted_mean / 20, expected.predicted_mean, 1e-6)
-    assert_close(result.se_mean / 20, expected.se_mean, 1e-4)
+    expected, result = (inverse_power(unit).fit().get_prediction({"x": [0.5]}) for unit in (1, 8))
+    assert_close(result.predicted_mean / 8, expected.predicted_mean, 1e-6)
+    assert_close(result.se_mean / 8, expected.se_mean, 1e-4)
 
 
 def test_control_function_as_extra_moments_is_the_system(iv):
