@@ -90,11 +90,13 @@ def _newton(
     )
     cut = 1.0 + 0.0 * here.error
     previous = np.inf * cut
-    for _ in shown(itertools.count(), "steps"):
+    for trials in shown(itertools.count(), "steps"):
         set_steps(here, region, held, free, quick=True)
         distance, exact = here.distance, here.error <= wanted
         arrived = (distance <= limits.tol) | ((previous / 2 <= distance) & (distance <= _ROUNDING))
         stalled = ~(distance < np.inf) | (cut < limits.shortest) | (here.status == INFEASIBLE)
+        # Where the moments jump, every step is cut many times and gains nothing.
+        stalled |= trials > 4 * limits.maxiter + 40
         staying = arrived | (here.iterations >= limits.maxiter)
         if some(done := stalled | (exact & staying)):
             status = np.where(arrived & exact, CONVERGED, np.where(stalled, STALLED, UNFINISHED))

@@ -16,6 +16,8 @@ from gelresid.estimation.runs import Runs, metric_of
 from gelresid.numerics import batches, linalg
 from gelresid.numerics.arrays import FloatArray
 
+# A run that has taken so many steps may be crawling along a valley.
+_SLOW = 20
 # A step, its length in the metric, and the Hessian's least eigenvalue relative to the metric.
 _Step = tuple[FloatArray, Any, Any]
 
@@ -34,6 +36,18 @@ def _by_eigenvalues(
     return batches.total(axes, lengths), batches.dot(lengths, lengths) ** 0.5, curvatures.T[0]
 
 
+def _on_principal_axes(information: FloatArray, hessian: FloatArray) -> FloatArray:
+    """Give the metric with its second-order part taken along uncorrelated axes.
+
+    Along the parameters' own axes that part makes a narrow, slanting valley seem steep.
+    """
+    scaled, scale = linalg.unit_diagonal(information)
+    axes = np.linalg.eigh(scaled)[1]
+    moves, undo = axes / scale[..., None], axes * scale[..., None]
+    second_order = np.abs((moves * ((hessian - information) @ moves)).sum(axis=-2))
+    return information + (undo * second_order[..., None, :]) @ undo.swapaxes(-1, -2)
+
+
 def _free_step(
     runs: Runs, hessian: FloatArray, free: FloatArray, side: float = 1.0, quick: bool = False
 ) -> _Step:
@@ -41,7 +55,9 @@ def _free_step(
     if not free.shape[1]:
         return 0.0 * runs.params, 0.0 * runs.error, 1.0 + 0.0 * runs.error
     gradient, hessian = runs.gradient @ free, free.T @ hessian @ free
-    metric = metric_of(free.T @ runs.information @ free, hessian)
+    metric = metric_of(information := free.T @ runs.information @ free, hessian)
+    if batches.some(slow := (runs.iterations >= _SLOW) & np.isfinite(metric.sum(axis=(-2, -1)))):
+        metric[slow] = _on_principal_axes(information[slow], hessian[slow])
     if not quick or len(runs) == 1:
         step, length, curvature = _by_eigenvalues(gradient, hessian, metric, runs.value, side)
         return step @ free.T, length, curvature

@@ -57,6 +57,13 @@ def _is_close(problem: Problem, statistic: float, n_free: int) -> bool:
     return statistic < 0.03 * size or (plausible(statistic, len(problem.names)) and not saturated)
 
 
+def _rests_on_one_unit(problem: Problem, params: FloatArray) -> bool:
+    """Tell whether one unit has all the variance of some moment, which makes CUE look small."""
+    units, counts = problem.units(params), problem.sampling.frequencies
+    leverages = counts * units.squares(linalg.invert(units.cross(counts)))
+    return bool(leverages.max() > 0.999)
+
+
 def _is_feasible(problem: Problem, params: FloatArray) -> bool:
     return GELObjective(problem, EL).at(params) is not None
 
@@ -144,7 +151,8 @@ def _approach(
         return best
     region = region.moving_only(moving, params)
     for found in fixed_weight_starts(problem, region, params):
-        if (statistic := cue_statistic(problem, found)) < lowest * (1 - 1e-9):
+        statistic = cue_statistic(problem, found)
+        if statistic < lowest * (1 - 1e-9) and not _rests_on_one_unit(problem, found):
             best, lowest = found, statistic
         if _is_close(problem, lowest, region.n_free):
             break

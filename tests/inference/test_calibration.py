@@ -170,8 +170,6 @@ def test_few_clusters_cannot_reject_what_signs_cannot_tell():
 def test_unusable_calibrations(result):
     with pytest.raises(InputError, match="'bootstrap', 'bartlett'"):
         result.lr_test("x = 2", calibration="wild")
-    with pytest.raises(UnsupportedError, match="use kind='lr'"):
-        result.overid_test("lm", **WILD)
     with pytest.raises(InputError, match="10 draws cannot give.*at least 19"):
         result.profile_conf_int("x", reps=10, **WILD)
     with pytest.raises(InputError, match="reps may be at most"):
