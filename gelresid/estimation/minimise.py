@@ -74,7 +74,8 @@ def _line_step(
     slack = rounding + error * smaller(abs(error) ** 0.5, 1.0)
     ceiling = choose(~staying, here.value - _ARMIJO * lengths * fall + slack, np.inf)
     accuracy = _FORCING * smaller(lengths * fall + error, larger(error, 1.0))
-    trial = evaluate(here, params, larger(choose(~staying, accuracy, 0.0), wanted), ceiling)
+    rough = ~staying & (fall > (10 * _ROUNDING) ** 2 * scale)
+    trial = evaluate(here, params, larger(choose(rough, accuracy, 0.0), wanted), ceiling)
     trial.iterations = here.iterations + ~staying
     return trial, staying | (trial.feasible & (trial.value <= ceiling))
 
@@ -109,7 +110,9 @@ def _newton(
             here = here[left := ~done]
             rows, cut, previous, staying = rows[left], cut[left], previous[left], staying[left]
         trial, accepted = _line_step(evaluate, region, here, cut, staying, wanted)
-        previous = choose(accepted & (trial.iterations > here.iterations), here.distance, previous)
+        # Only an exact point's distance can show that the next one has stopped falling.
+        known = choose(here.error <= wanted, here.distance, np.inf)
+        previous = choose(accepted & (trial.iterations > here.iterations), known, previous)
         cut = choose(~accepted, cut * _BACKTRACK, 1.0)
         if every(accepted):
             here = trial

@@ -335,7 +335,9 @@ def _widen(state: _Search, wanted: RandomStarts) -> None:
     for part in shown(batches.split(wanted.count, max(min(wanted.count // 4, 100), 1)), "starts"):
         if len(centre := state.centres(own)):
             starts = further.at_random(state.objective, state.region, centre, len(part), rng)
-            state.run(starts, rescue=True)
+            # Starts whose linear parameters were solved for are seldom outside the convex hull.
+            solved = any(separate(state.problem, state.region, centre.params[0]))
+            state.run(starts, rescue=not (solved and state.best.converged[0]))
 
 
 @np.errstate(all="ignore")

@@ -158,17 +158,17 @@ def describe_failure(
     with np.errstate(all="ignore"):
         growth = np.abs(run.params / start)
     grown = far or [i for i, g in enumerate(growth) if 1e4 < g < np.inf]
-    if status == "rounding":
-        reason = (
-            "rounding spoils the digits of the residual, because of the units or the origin of the "
-            "data. Rescale the outcome to a typical size of 1, and centre the variables that the "
-            "nonlinear parameters multiply"
-        )
-    elif scales := [names[i] for i in grown if _scales_asinh(problem, i)]:
+    if scales := [names[i] for i in grown if _scales_asinh(problem, i)]:
         reason = (
             f"the criterion keeps falling, or levels off, as {checks.listing(scales)} runs away to "
             "infinity, where the asinh transform of a positive y is its logarithm. Write log(y) "
             "in its place, or hold the parameter with fixed= or bounds="
+        )
+    elif status == "rounding":
+        reason = (
+            "rounding spoils the digits of the residual, because of the units or the origin of the "
+            "data. Rescale the outcome to a typical size of 1, and centre the variables that the "
+            "nonlinear parameters multiply"
         )
     elif status == "levelled" or grown:
         which = checks.listing(names[i] for i in grown) if grown else "a parameter"

@@ -133,18 +133,22 @@ def _distinct_minima(
 def _has_lost_digits(run: Runs, problem: Problem, region: Constraints) -> bool:
     """Tell whether the data's units or origin leave a nonlinear residual too few digits.
 
-    Its squares may near the limits of floating point. Or it may be the small difference of large
-    terms, which matters if the run failed or if the information cannot be inverted to four digits.
+    Its squares, or those of its derivatives, may near the limits of floating point. Or it may be
+    the small difference of large terms, which matters if the run failed or if the information
+    cannot be inverted to four digits.
     """
     if problem.is_linear:
         return False
     free = region.directions
     scaled = linalg.unit_diagonal(np.nan_to_num(free.T @ run.information @ free))[0]
     suspect = not run.converged or np.linalg.eigvalsh(scaled).min(initial=1.0) < 1e-11
-    for block in problem.equation_blocks if suspect else ():
+    for block in problem.equation_blocks:
         residual = block.residual.at(run.params)
-        size, terms = np.abs(residual.values).max(), np.abs(run.params) @ np.abs(residual.gradient)
-        if not 1e-130 < size < 1e130 or size < 1e-5 * np.median(terms):
+        size, slopes = np.abs(residual.values).max(), np.abs(residual.gradient)
+        extremes = np.append(size, (largest := slopes.max(axis=1))[largest != 0])
+        if not 1e-130 < extremes.min() <= extremes.max() < 1e130:
+            return True
+        if suspect and size < 1e-5 * np.median(np.abs(run.params) @ slopes):
             return True
     return False
 

@@ -6,6 +6,7 @@ import pytest
 
 from gelresid import ConvergenceWarning, DataError, GELModel, IdentificationError, load
 from tests.compare import assert_close
+from tests.studies import corpus
 
 RESCALE = "rounding spoils its digits. Rescale the outcome"
 
@@ -132,6 +133,12 @@ def test_resamples_have_no_units(unit):
         return [*found, result.bse.lam, *boot.params.lam, *boot.conf_int(0.1).loc["lam"]]
 
     assert_close(numbers(unit), numbers(1.0), 1e-4)
+
+
+def test_runaway_past_the_range_of_numbers_does_not_converge():
+    model, options = corpus.case("asinh-logarithm/3")
+    with pytest.warns(ConvergenceWarning, match="'theta' runs away"):
+        assert not model.fit(**options).converged
 
 
 def test_failed_fit_has_no_first_stage():

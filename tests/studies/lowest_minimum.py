@@ -3,6 +3,8 @@
 import numpy as np
 
 from gelresid import GELModel
+from gelresid.estimation.further_starts import at_random
+from gelresid.estimation.minimise import STRAIGHT_STEPS, minimise
 from gelresid.simulation import scenario
 from tests.samples import IHS
 from tests.studies.harness import draws, show, simulate
@@ -16,16 +18,19 @@ def draw(seed, n, method):
     model = GELModel(IHS, data, params={"theta": 0.1})
     if not (result := model.fit(method)).converged:
         return 1, 0, 0
-    wide = model.fit(method, starts=200, seed=seed)
-    above = result.overid_test().statistic > wide.overid_test().statistic + 1e-6
+    fit, rng = result._fit, np.random.default_rng(seed)
+    # The starts of fit(starts=200), in one batch and without following the runs that run away.
+    with np.errstate(all="ignore"):
+        starts = at_random(fit.objective, fit.region, fit.run.as_batch(), 200, rng)
+    runs = minimise(fit.objective, fit.region, *starts, STRAIGHT_STEPS, 0.05)
+    above = (runs.converged & (runs.curvature > 0.01) & (runs.value < fit.value - 1e-6)).any()
     return 0, above, above and not any("local minimum" in note for note in result.summary().notes)
 
 
 if __name__ == "__main__":
-    count = draws(1000)
     rows = [
         [n, method.upper(), count, *simulate(draw, count, n, method).sum(axis=0).astype(int)]
-        for n in (100, 500)
+        for n, count in ((100, draws(1000)), (500, draws(1000) // 2))
         for method in ("el", "cue")
     ]
     show(["n", "method", "samples", "failed", "above", "above, without a note"], rows)
