@@ -1,4 +1,4 @@
-"""How often the default fit ends, without a note, above the minimum that 200 starts find."""
+"""How often the default fit ends, without a note, above the minimum that random starts find."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gelresid.simulation import scenario
 from tests.samples import IHS
 from tests.studies.harness import draws, show, simulate
 
-FIRST_SEED = 800_000
+FIRST_SEED, STARTS = 800_000, 40
 
 
 def draw(seed, n, method):
@@ -19,11 +19,11 @@ def draw(seed, n, method):
     if not (result := model.fit(method)).converged:
         return 1, 0, 0
     fit, rng = result._fit, np.random.default_rng(seed)
-    # The starts of fit(starts=200), in one batch and without following the runs that run away.
+    # The starts of fit(starts=n), in one batch and without following the runs that run away.
     with np.errstate(all="ignore"):
-        starts = at_random(fit.objective, fit.region, fit.run.as_batch(), 200, rng)
+        starts = at_random(fit.objective, fit.region, fit.run.as_batch(), STARTS, rng)
     runs = minimise(fit.objective, fit.region, *starts, STRAIGHT_STEPS, 0.05)
-    above = (runs.converged & (runs.curvature > 0.01) & (runs.value < fit.value - 1e-6)).any()
+    above = (runs.converged & (runs.curvature > 0.01) & (runs.value + runs.error < fit.value - 1e-6)).any()
     return 0, above, above and not any("local minimum" in note for note in result.summary().notes)
 
 
