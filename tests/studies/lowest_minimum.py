@@ -23,7 +23,8 @@ def draw(seed, n, method):
     with np.errstate(all="ignore"):
         starts = at_random(fit.objective, fit.region, fit.run.as_batch(), STARTS, rng)
     runs = minimise(fit.objective, fit.region, *starts, STRAIGHT_STEPS, 0.05)
-    above = (runs.converged & (runs.curvature > 0.01) & (runs.value + runs.error < fit.value - 1e-6)).any()
+    lower = runs.value + runs.error < fit.value - 1e-6
+    above = (lower & runs.converged & (runs.curvature > 0.01)).any()
     return 0, above, above and not any("local minimum" in note for note in result.summary().notes)
 
 
