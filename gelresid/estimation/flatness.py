@@ -14,6 +14,9 @@ from gelresid.exceptions import GELError
 from gelresid.moments.problem import Problem
 from gelresid.numerics.arrays import FloatArray
 
+#: A parameter with under this share of its curvature as information may be flat, or running away.
+NEARLY_FLAT = 1e-3
+
 
 def nonlinear_parameters(problem: Problem, region: Constraints) -> list[int]:
     """List the free parameters that may enter nonlinearly."""

@@ -18,7 +18,7 @@ from gelresid.estimation.carriers import CUE
 from gelresid.estimation.concentrated_cue import concentrated_cue, endogenous_moves
 from gelresid.estimation.constraints import Constraints
 from gelresid.estimation.feasibility import enter_hull
-from gelresid.estimation.flatness import is_flat
+from gelresid.estimation.flatness import NEARLY_FLAT, is_flat
 from gelresid.estimation.further_starts import RandomStarts, Starts
 from gelresid.estimation.linear_parameters import separate
 from gelresid.estimation.method import Method
@@ -101,7 +101,7 @@ def doubtful(runs: Runs, objective: Objective, region: Constraints) -> Any:
     ):
         # A bounded criterion has minima side by side, most of all where a parameter is flat.
         signs |= problem.sampling.effective_size < _FEW_FOR_CUE * len(problem.names)
-        signs |= (runs.curvature < _SHALLOW_FOR_CUE) | is_flat(runs, 1e-3).any(axis=-1)
+        signs |= (runs.curvature < _SHALLOW_FOR_CUE) | is_flat(runs, NEARLY_FLAT).any(axis=-1)
     return ~runs.converged | (signs & ~runs.at_root)
 
 

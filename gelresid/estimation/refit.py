@@ -17,9 +17,6 @@ from gelresid.moments.samples import Samples
 from gelresid.numerics import linalg
 from gelresid.numerics.arrays import FloatArray
 
-# A minimum gets a closer look if a parameter's information is under this share of its curvature.
-_NEARLY_FLAT = 1e-3
-
 
 @np.errstate(all="ignore")
 def first_steps(
@@ -98,7 +95,8 @@ def refit_many(
     ).best
     signs = np.broadcast_to(starts[-1], runs.params.shape)
     curved = flatness.nonlinear_parameters(objective.problem, region.linear_part)
-    suspect = flatness.is_flat(runs, _NEARLY_FLAT) | (runs.params * np.where(signs < 0, -1, 1) < 0)
+    suspect = flatness.is_flat(runs, flatness.NEARLY_FLAT)
+    suspect |= runs.params * np.where(signs < 0, -1, 1) < 0
     for row in np.flatnonzero(runs.converged & suspect[:, curved].any(axis=1)):
         if flatness.is_true_minimum(run := runs[row], objective, region):
             runs[row] = flatness.choose_equivalent(run, objective, region, signs[row])

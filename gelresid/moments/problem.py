@@ -186,9 +186,9 @@ class Problem:
                 squares[span, span] = np.eye(block.width)
         return squares if self.mixing is None else self.mixing @ squares @ self.mixing.T
 
-    def first_weight(self, anew: bool = False) -> FloatArray:
-        """Give the weight of two-stage least squares; ``anew`` takes it from the units' counts."""
-        return linalg.invert(self.first_squares(self.sampling.frequencies if anew else None))
+    def first_weight(self) -> FloatArray:
+        """Give the weight of two-stage least squares."""
+        return linalg.invert(self.first_squares())
 
     @property
     def numerical(self) -> bool:

@@ -97,7 +97,7 @@ class Draws:
         runs = refit_many(objective, region, starts, method, effort=Effort.FULL)
         # A parameter may be flat at zero. Anywhere else it may be running away.
         sizes = np.where((start := samples.problem.parameters.start) == 0, 1.0, np.abs(start))
-        away = flatness.is_flat(runs, 1e-3) & (np.abs(runs.params) > 0.01 * sizes)
+        away = flatness.is_flat(runs, flatness.NEARLY_FLAT) & (np.abs(runs.params) > 0.01 * sizes)
         away = away[:, flatness.nonlinear_parameters(samples.problem, region)].any(axis=1)
         if not len(runs := runs[runs.converged & (runs.curvature > 100 * LEVEL) & ~away]):
             return
